@@ -1,0 +1,1 @@
+"""Mergeable sums: from rows to clusters, to strata, to cells."""

@@ -1,0 +1,1 @@
+"""Source files, their types, and the row-wise expressions over them."""

@@ -1,0 +1,13 @@
+"""The errors that bigms raises on purpose."""
+
+
+class BigmsError(Exception):
+    """A failure with a message meant for the user."""
+
+    exit_status = 1
+
+
+class InputError(BigmsError):
+    """The job or its data is wrong."""
+
+    exit_status = 2

@@ -1,0 +1,84 @@
+"""Confidence regions for the scores, and the signs that they give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigms.arrays import Floats, Ints
+from bigms.inference.scores import Scores
+from bigms.inference.tails import Hoeffding, Normal, Student, Tail
+from bigms.job.model import Region
+
+_TIE = 1e-9
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """A cell's half-width is the largest, over the terms, of a spread times a critical value."""
+
+    scores: Scores
+    terms: list[tuple[Floats, Tail]]
+
+    def half_width(self, alpha: float) -> Floats:
+        width = np.zeros_like(self.scores.score)
+        for spread, tail in self.terms:
+            width = np.maximum(width, spread * tail.critical_value(alpha / self._n_tails))
+        return width
+
+    def signs(self, alpha: float) -> Ints:
+        is_signed = self._clearance > self.half_width(alpha)
+        return (np.sign(self.scores.score) * is_signed).astype(np.int8)
+
+    def log_alpha_to_sign(self) -> Floats:
+        """For each cell, the logarithm of the α above which it has a sign."""
+        clearance = self._clearance
+        levels = np.where(clearance > 0, -np.inf, np.inf)
+        for spread, tail in self.terms:
+            ratio = np.divide(clearance, spread, out=np.full_like(spread, np.inf), where=spread > 0)
+            level = tail.log_probability(np.maximum(ratio, 0)) + np.log(self._n_tails)
+            levels = np.maximum(levels, np.where(np.isinf(spread), np.inf, level))
+        return levels
+
+    @property
+    def _n_tails(self) -> int:
+        return 2 * self.scores.moments.n_cells
+
+    @property
+    def _clearance(self) -> Floats:
+        """How far each score is from zero beyond rounding error."""
+        moments = self.scores.moments
+        return np.abs(self.scores.score) - _TIE * moments.weight / moments.total_weight
+
+
+def intervals(scores: Scores, region: Region) -> Intervals:
+    match region:
+        case "sample":
+            return Intervals(scores, [])
+        case "asymptotic":
+            return Intervals(scores, [(scores.std_error, Normal())])
+        case "finite":
+            return Intervals(scores, [(_score_range(scores), Hoeffding())])
+        case "guarded":
+            return Intervals(scores, _guards(scores))
+
+
+def needs_strict_fit(region: Region) -> bool:
+    """The paper's regions keep its weak inequalities, which its results depend on."""
+    return region == "guarded"
+
+
+def _score_range(scores: Scores) -> Floats:
+    moments = scores.moments
+    yy, yz, zz = moments.products
+    squares = yy + 2 * yz + zz
+    if scores.design == "random":
+        squares = np.full_like(squares, moments.cluster_squares)
+    return np.sqrt(squares) / moments.total_weight
+
+
+def _guards(scores: Scores) -> list[tuple[Floats, Tail]]:
+    moments, tau = scores.moments, scores.tau
+    df = moments.n_clusters - 1 if scores.design == "fixed" else moments.df
+    std_error = np.where((moments.n_clusters > 1) & (df > 0), scores.std_error, np.inf)
+    floor = np.sqrt(tau * (1 - tau) * moments.row_squares) / moments.total_weight
+    return [(std_error, Student(np.maximum(df, 1))), (floor, Normal())]

@@ -1,0 +1,53 @@
+"""Cell scores and their standard errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigms.aggregate.moments import Moments, Products
+from bigms.arrays import Floats
+from bigms.job.model import Design
+
+# A variance this far below the squares that it came from is their rounding error.
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class Scores:
+    moments: Moments
+    tau: float
+    design: Design
+    score: Floats
+    std_error: Floats
+
+
+def score_cells(moments: Moments, tau: float, design: Design) -> Scores:
+    total = moments.ones - tau * moments.weight
+    variance = (_fixed if design == "fixed" else _random)(moments, tau, total)
+    yy, yz, zz = moments.products
+    magnitude = _squared_score((yy, -yz, zz), tau)
+    variance = np.where(variance > _ROUNDING * magnitude, variance, 0.0)
+    weight = moments.total_weight
+    return Scores(moments, tau, design, total / weight, np.sqrt(variance) / weight)
+
+
+def _squared_score(products: Products, tau: float) -> Floats:
+    yy, yz, zz = products
+    return (1 - tau) ** 2 * yy - 2 * tau * (1 - tau) * yz + tau**2 * zz
+
+
+def _fixed(moments: Moments, tau: float, total: Floats) -> Floats:
+    if moments.is_simple:
+        return moments.ones * (moments.weight - moments.ones) / moments.weight
+    m = moments.n_clusters
+    centred = m * _squared_score(moments.products, tau) - total**2
+    return np.where(m > 1, centred / np.maximum(m - 1, 1), np.inf)
+
+
+def _random(moments: Moments, tau: float, total: Floats) -> Floats:
+    if moments.is_simple:
+        return _squared_score(moments.products, tau) - total**2 / moments.total_weight
+    mean = total / moments.total_clusters
+    lonely_total = moments.lonely_ones - tau * moments.lonely_weight
+    lonely_centring = mean * (moments.lonely_strata * mean - 2 * lonely_total)
+    return _squared_score(moments.within_products, tau) + lonely_centring

@@ -1,0 +1,79 @@
+"""Turns validation errors into messages that name the key and the fix."""
+
+from collections.abc import Sequence
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from bigms.job.model import Job, Section, Steps
+from bigms.text import suggest
+
+# Reserved for features of the method that this version lacks. Ignoring one would mislead.
+_RESERVED = {
+    "data.replicates",
+    "model.bins",
+    "model.by",
+    "model.contrasts",
+    "model.intervals",
+    "model.on_conflict",
+}
+
+
+def explain(error: ValidationError) -> str:
+    messages: dict[str, str] = {}
+    # A misspelt key also makes the right one missing; the misspelling is the cause.
+    for problem in sorted(error.errors(), key=lambda p: p["type"] != "extra_forbidden"):
+        if _is_other_branch(problem):
+            continue
+        path = _key_path(problem["loc"])
+        messages.setdefault(".".join(path), _describe(path, problem))
+    return "\n".join(messages.values())
+
+
+def _is_other_branch(problem: ErrorDetails) -> bool:
+    """A grid axis is a table or a list; only the complaints about the form given help."""
+    location = problem["loc"]
+    if location[:2] != ("targets", "grid") or len(location) < 4:
+        return False
+    if location[3] == Steps.__name__:
+        return problem["type"] == "model_type"
+    return isinstance(problem["input"], dict) and location[4:5] == (0,)
+
+
+def _key_path(location: Sequence[str | int]) -> list[str]:
+    """The keys in an error's location, without list positions and the names of union members."""
+    names = [part for part in location if isinstance(part, str)]
+    if names[:2] == ["targets", "grid"]:
+        return names[:3] + (names[4:5] if names[3:4] == [Steps.__name__] else [])
+    return names[:3]
+
+
+def _describe(path: list[str], problem: ErrorDetails) -> str:
+    key = ".".join(path)
+    if key in _RESERVED:
+        return f"{key} is not supported by this version of bigms. Remove it."
+    if problem["type"] == "extra_forbidden":
+        return f"Unknown key {key}.{_nearest_key(path)}"
+    if problem["type"] == "missing":
+        return f"The job needs {key if len(path) > 1 else f'a [{key}] table'}."
+    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if problem["type"] in ("model_type", "dict_type"):
+        reason = "it should be a table"
+    return f"{key} cannot be {problem['input']!r}: {reason[0].lower()}{reason[1:]}."
+
+
+def _nearest_key(path: list[str]) -> str:
+    *parents, name = path
+    for section, field in Job.model_fields.items():
+        if name in _keys(field.annotation):
+            return f" Did you mean {section}.{name}?"
+    owner: object = Steps if parents[:2] == ["targets", "grid"] else Job
+    for parent in parents if owner is Job else []:
+        owner = _keys(owner)[parent]
+    return suggest(name, _keys(owner))
+
+
+def _keys(section: object) -> dict[str, object]:
+    if isinstance(section, type) and issubclass(section, Section):
+        return {name: field.annotation for name, field in section.model_fields.items()}
+    return {}

@@ -1,0 +1,67 @@
+"""manifest.json: what a run read, did and wrote."""
+
+from importlib import metadata
+from typing import Final, Literal
+
+from bigms import __version__
+from bigms.job.model import Job, Section
+
+FILE: Final = "manifest.json"
+FORMAT: Final = "bigms"
+FORMAT_VERSION: Final = 1
+_PACKAGES = ("dask", "formulaic", "highspy", "numpy", "pandas", "polars", "pyarrow", "scipy")
+
+
+class InputFile(Section):
+    """A file that the run read."""
+
+    path: str
+    bytes: int
+    modified_ns: int
+    """Nanoseconds since 1970."""
+    rows: int
+
+
+class Rows(Section):
+    """The account of the survey's rows."""
+
+    read: int
+    used: int
+    left_out: dict[str, int]
+    """By the first cause that applies."""
+
+
+class SurveyDesign(Section):
+    """What the variances rest on."""
+
+    clusters: int
+    strata: int
+    weight_sum: float
+    """Over the used rows."""
+
+
+class Manifest(Section):
+    """The record of one bigms run."""
+
+    format: Literal["bigms"]
+    format_version: int
+    created: str
+    """When the run finished, in ISO 8601."""
+    versions: dict[str, str]
+    job: Job
+    """With defaults filled in and absolute paths. An infinite bound is the text Infinity."""
+    inputs: list[InputFile]
+    target_inputs: list[InputFile]
+    rows: Rows
+    design: SurveyDesign
+    renamed_columns: dict[str, str]
+    """The output names of columns that share a name with a result column."""
+    warnings: list[str]
+    seconds: dict[str, float]
+    """By stage."""
+    files: list[str]
+    """Every other file in the folder. A rerun replaces a folder only if it holds no more."""
+
+
+def package_versions() -> dict[str, str]:
+    return {"bigms": __version__} | {name: metadata.version(name) for name in _PACKAGES}

@@ -1,0 +1,58 @@
+"""Generates the schemas folder: python -m bigms.output.schemas schemas"""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from bigms.job.model import Job
+from bigms.output.manifest import Manifest
+from bigms.output.tables import LAYOUTS, Columns, Layout
+
+_DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+
+
+def generate() -> dict[str, str]:
+    """The text of each schema file, by name."""
+    manifest = Manifest.model_json_schema(mode="serialization")
+    _allow_infinite_bounds(manifest["$defs"]["Model"])
+    documents = {
+        "job.schema.json": _DIALECT | Job.model_json_schema(),
+        "manifest.schema.json": _DIALECT | manifest,
+        **{f"{layout.name}.arrow.json": _table(layout) for layout in LAYOUTS},
+    }
+    return {name: json.dumps(document, indent=2) + "\n" for name, document in documents.items()}
+
+
+def _allow_infinite_bounds(node: Any) -> None:
+    if node == {"type": "number"}:
+        node.clear()
+        node["anyOf"] = [{"type": "number"}, {"enum": ["Infinity", "-Infinity"]}]
+    elif isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            _allow_infinite_bounds(child)
+
+
+def _table(layout: Layout) -> dict[str, Any]:
+    return {
+        "table": layout.file,
+        "one_row_per": layout.row,
+        "leading_fields": _fields(layout.leading),
+        "user_fields": layout.user_columns,
+        "result_fields": _fields(layout.results),
+    }
+
+
+def _fields(columns: Columns) -> list[dict[str, str]]:
+    empty = pl.DataFrame(schema={name: kind for name, (kind, _) in columns.items()})
+    return [
+        {"name": field.name, "type": str(field.type), "description": columns[field.name][1]}
+        for field in empty.to_arrow().schema
+    ]
+
+
+if __name__ == "__main__":
+    for name, text in generate().items():
+        Path(sys.argv[1], name).write_text(text, encoding="utf-8")

@@ -1,0 +1,205 @@
+"""The targets of a job, from its cells, a grid or a table, in blocks."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import polars as pl
+
+from bigms.data.expressions import Derived, Schema, describe_type, require_column
+from bigms.data.parts import Part, Piece
+from bigms.data.source import Reader, Source, Table, collect
+from bigms.data.types import as_key, column, type_name
+from bigms.errors import InputError
+from bigms.job.model import Job
+from bigms.run.grid import check_grid_size, grid_axis
+
+BLOCK_ROWS = 1 << 18
+_LEAST_BLOCK_ROWS = 1 << 11
+
+
+class Batch(NamedTuple):
+    shown: pl.DataFrame
+    """The columns that go into the output."""
+    values: pl.DataFrame
+    """The index's variables and the id, as the survey's cells have them."""
+
+
+class Block(Protocol):
+    def batches(self) -> Iterator[Batch]: ...
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Gets the index's variables from the columns that the targets come with."""
+
+    steps: list[pl.Expr] = field(default_factory=list)
+    values: dict[str, pl.Expr] = field(default_factory=dict)
+    derived: list[str] = field(default_factory=list)
+
+    def query(self, rows: pl.LazyFrame) -> pl.LazyFrame:
+        for step in self.steps:
+            rows = rows.with_columns(step)
+        return rows.with_columns(**self.values).select(map(column, self.values))
+
+    def batch(self, given: pl.DataFrame, values: pl.DataFrame) -> Batch:
+        return Batch(given.hstack([values.get_column(name) for name in self.derived]), values)
+
+
+@dataclass(frozen=True)
+class GridBlock:
+    """A range of the product of some frames, the last varying fastest."""
+
+    axes: list[pl.DataFrame]
+    start: int
+    stop: int
+    recipe: Recipe
+
+    def batches(self) -> Iterator[Batch]:
+        places = np.unravel_index(np.arange(self.start, self.stop), [len(a) for a in self.axes])
+        picked = (axis[place] for axis, place in zip(self.axes, places, strict=True))
+        given = pl.DataFrame([values for frame in picked for values in frame.iter_columns()])
+        yield self.recipe.batch(given, self.recipe.query(given.lazy()).collect())
+
+
+@dataclass(frozen=True)
+class TableBlock:
+    piece: Piece
+    reader: Reader
+    recipe: Recipe
+
+    def batches(self) -> Iterator[Batch]:
+        for rows in self.reader.batches(self.piece, BLOCK_ROWS):
+            given = collect(rows, self.piece)
+            values = self.recipe.query(self.reader.clean(given.lazy()))
+            yield self.recipe.batch(given, collect(values, self.piece))
+
+
+@dataclass(frozen=True)
+class TargetPlan:
+    recipe: Recipe
+    given: list[str]
+    table: Table | None = None
+    # The grid's axes; None where the observed values stand in. Empty for the observed cells.
+    axes: dict[str, pl.Series | None] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.given, *self.recipe.derived]
+
+    @property
+    def are_cells(self) -> bool:
+        return not (self.table or self.axes)
+
+    @property
+    def parts(self) -> list[Part]:
+        return self.table.parts if self.table else []
+
+    def blocks(self, cells: pl.DataFrame, n_threads: int) -> list[Block]:
+        if self.table:
+            size = _block_size(self.table.n_rows, n_threads)
+            pieces = [piece for part in self.parts for piece in part.split(size, n_threads)]
+            return [TableBlock(piece, self.table.reader, self.recipe) for piece in pieces]
+        axes = [
+            _observed(cells, name) if values is None else values.alias(name).to_frame()
+            for name, values in self.axes.items()
+        ]
+        total = check_grid_size(len(axis) for axis in axes) if axes else len(cells)
+        size = _block_size(total, n_threads)
+        return [
+            GridBlock(axes or [cells], start, min(start + size, total), self.recipe)
+            for start in range(0, total, size)
+        ]
+
+
+def plan_targets(
+    job: Job, survey_columns: list[str], cells: Schema, variables: list[str], head_only: bool
+) -> TargetPlan:
+    derived = Derived.parse(job.data.derive, survey_columns)
+    wanted = list(dict.fromkeys([*variables, *filter(None, [job.decision.id])]))
+    if job.targets.source:
+        return _plan_table(job, derived, cells, wanted, head_only)
+    if job.targets.grid is None:
+        recipe = _recipe(job, "targets", Derived(()), cells, cells, wanted, {})
+        return TargetPlan(recipe, list(cells))
+
+    grid = job.targets.grid
+    from_grid = [name for name in variables if derived.towards([name], grid)[1] <= grid.keys()]
+    derived, inputs = derived.towards(from_grid, grid)
+    for name in grid:
+        require_column("targets.grid", name, [*cells, *inputs], "It takes the index's variables.")
+    axes: dict[str, pl.Series | None] = {
+        name: grid_axis(name, axis, cells.get(name)) for name, axis in grid.items()
+    }
+    check_grid_size(len(axis) for axis in axes.values() if axis is not None)
+    axes |= {name: None for name in variables if name not in from_grid}
+    schema = {name: cells[name] if axis is None else axis.dtype for name, axis in axes.items()}
+    recipe = _recipe(job, "targets.grid", derived, schema, cells, wanted, {})
+    return TargetPlan(recipe, list(axes), axes=axes)
+
+
+def _plan_table(
+    job: Job, derived: Derived, cells: Schema, wanted: list[str], head_only: bool
+) -> TargetPlan:
+    key = "targets.source"
+    source = Source.open(key, job.targets.source)
+    for name, expression in derived.towards(wanted)[0].steps:
+        if name in expression.reads:
+            raise InputError(
+                f"{key}: data.derive changes {name!r} in place, so it is unclear whether the "
+                "targets hold it from before or after. Give the derived column a new name."
+            )
+    derived, needed = derived.towards(wanted, source.columns)
+    for name in sorted(needed - {job.decision.id}):
+        require_column(key, name, source.columns, "The index needs it.")
+    # Ids and levels keep their spelling: 007 is not 7.
+    as_text = {name for name in wanted if cells.get(name, pl.String()) == pl.String}
+    table = source.select(needed - as_text, job.data.missing, carry_all=True, head_only=head_only)
+    if not table.n_rows:
+        raise InputError(f"{key} has no rows.")
+    recipe = _recipe(job, key, derived, table.reader.plain_schema, cells, wanted, table.non_numbers)
+    return TargetPlan(recipe, source.columns, table)
+
+
+def _recipe(
+    job: Job,
+    key: str,
+    derived: Derived,
+    given: Schema,
+    cells: Schema,
+    wanted: Sequence[str],
+    non_numbers: Mapping[str, str],
+) -> Recipe:
+    steps, schema = derived.bind(given, non_numbers)
+    if job.decision.id:
+        require_column("decision.id", job.decision.id, schema, "It names a column of the targets.")
+    values = {}
+    for name in wanted:
+        kind, expected = schema[name], cells.get(name, schema[name])
+        values[name] = as_key(column(name), kind)
+        if name in cells and not _can_match(kind, expected):
+            raise InputError(
+                f"{key}: {describe_type(name, kind, non_numbers)}, but in the survey it is "
+                f"{type_name(expected)}."
+            )
+        if expected == pl.String:
+            values[name] = column(name).cast(pl.String)
+    return Recipe(steps, values, [name for name in wanted if name not in given])
+
+
+def _can_match(kind: pl.DataType, expected: pl.DataType) -> bool:
+    if expected.is_numeric():
+        return kind.is_numeric() or kind in (pl.Boolean, pl.Null)
+    return kind in (expected, pl.String, pl.Null) or (expected == pl.String and kind.is_integer())
+
+
+def _observed(cells: pl.DataFrame, name: str) -> pl.DataFrame:
+    return cells.select(column(name).unique().sort())
+
+
+def _block_size(n_targets: int, n_threads: int) -> int:
+    """Large blocks reuse more bases, so there are only as many as keep the threads busy."""
+    rounds = math.ceil(n_targets / (BLOCK_ROWS * n_threads))
+    return max(math.ceil(n_targets / (rounds * n_threads)), _LEAST_BLOCK_ROWS)

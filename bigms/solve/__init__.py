@@ -1,0 +1,1 @@
+"""From signs to bounds and labels."""

@@ -1,0 +1,175 @@
+"""Evaluates the index formula on cells, and in the same way on targets."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import polars as pl
+from formulaic import ModelSpec
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from bigms.arrays import Bools, Floats
+from bigms.errors import InputError
+from bigms.limits import MAX_TERMS
+from bigms.solve.formula import Index, categorical_first_term
+from bigms.text import describe_cell, first_line
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """The formula with its levels frozen. Its first column is the first term as written."""
+
+    spec: ModelSpec
+    variables: list[str]
+    order: list[int]
+
+    @property
+    def terms(self) -> list[str]:
+        return [self.spec.column_names[position] for position in self.order]
+
+    def evaluate(self, values: pl.DataFrame) -> tuple[Floats, Bools]:
+        """The regressors of the rows that can be scored, and which rows those are."""
+        scorable = np.ones(values.height, bool)
+        for name in self.variables:
+            scorable &= values.get_column(name).is_not_null().to_numpy()
+        data = _to_pandas(values.filter(pl.Series(scorable)), self.variables)
+        # Formulaic would give a level that it has never seen the reference level's zeros.
+        known = _has_known_levels(self.spec, data)
+        scorable[scorable] = known
+        if not known.any():
+            return np.empty((0, len(self.order))), scorable
+        matrix, _ = _materialize(self.spec, data[known].reset_index(drop=True))
+        finite = np.isfinite(matrix).all(axis=1)
+        scorable[scorable] = finite
+        return matrix[finite][:, self.order], scorable
+
+
+def fit_regressors(index: Index, cells: pl.DataFrame) -> tuple[Regressors, Floats]:
+    """Freeze the formula on the cells, and return their regressors."""
+    data = _to_pandas(cells, index.variables)
+    _refuse_many_levels(index, data)
+    with warnings.catch_warnings():
+        # Whatever formulaic warns of here is refused below.
+        warnings.simplefilter("ignore")
+        _, spec = _materialize(index.formula, data)
+    if len(spec.column_names) > MAX_TERMS:
+        raise _too_many_terms(f"makes {len(spec.column_names):,} terms")
+    first = _first_column(index, spec)
+    others = [position for position in range(len(spec.column_names)) if position != first]
+    regressors = Regressors(spec, index.variables, [first, *others])
+
+    matrix, scorable = regressors.evaluate(cells)
+    if not scorable.all():
+        cell = describe_cell(cells.row(int(scorable.argmin()), named=True))
+        raise InputError(
+            f"model.index has no finite value for the cell {cell}. "
+            "Change the formula, or leave such rows out with data.where."
+        )
+    if np.ptp(matrix[:, 0]) == 0:
+        raise InputError(
+            f"model.index: the first term, {index.first_term}, is {matrix[0, 0]:g} in every cell. "
+            "It sets the scale, so put a numeric term that varies first."
+        )
+    _require_row_wise(index, regressors, data, matrix)
+    return regressors, matrix
+
+
+def _to_pandas(values: pl.DataFrame, variables: list[str]) -> pd.DataFrame:
+    series = {name: values.get_column(name).rename("") for name in variables}
+    return pd.DataFrame(
+        {
+            name: (column if column.dtype.is_numeric() else column.cast(pl.String)).to_numpy()
+            for name, column in series.items()
+        }
+    )
+
+
+def _materialize(recipe: Any, data: pd.DataFrame) -> tuple[Floats, ModelSpec]:
+    options = {} if isinstance(recipe, ModelSpec) else {"output": "numpy", "na_action": "ignore"}
+    try:
+        with np.errstate(all="ignore"):
+            matrix = recipe.get_model_matrix(data, context={}, **options)
+        return np.asarray(matrix, dtype=np.float64), matrix.model_spec
+    except Exception as error:  # The formula is the user's code, and may raise anything.
+        raise InputError(f"model.index cannot be evaluated: {first_line(error)}") from None
+
+
+def _factor_values(factor: Factor, data: pd.DataFrame) -> Any:
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return data[factor.expr]
+    context = {**TRANSFORMS, "Q": data.__getitem__, **dict(data.items())}
+    with np.errstate(all="ignore"):
+        return stateful_eval(factor.expr, context, {}, {}, None)
+
+
+def _levels(spec: ModelSpec, factor: Factor) -> list[Any] | None:
+    kind, state = spec.encoder_state.get(factor.expr, (None, {}))
+    return list(state["categories"]) if kind is Factor.Kind.CATEGORICAL else None
+
+
+def _has_known_levels(spec: ModelSpec, data: pd.DataFrame) -> Bools:
+    known = np.ones(len(data), bool)
+    for factor in spec.factors if len(data) else ():
+        if (levels := _levels(spec, factor)) is not None:
+            values = pd.Series(np.asarray(_factor_values(factor, data)))
+            known &= values.isin(levels).to_numpy()
+    return known
+
+
+def _refuse_many_levels(index: Index, data: pd.DataFrame) -> None:
+    """Count before building: a dummy per cell could exhaust memory."""
+    for term in index.formula:
+        for factor in term.factors:
+            name = factor.expr.removeprefix("C(").removesuffix(")").strip("`")
+            is_category = name in data and (name != factor.expr or data[name].dtype.kind == "O")
+            if is_category and (levels := data[name].nunique()) > MAX_TERMS:
+                raise _too_many_terms(f"treats {name!r} as {levels:,} categories")
+
+
+def _too_many_terms(cause: str) -> InputError:
+    return InputError(
+        f"model.index {cause}, and the limit is {MAX_TERMS} terms. "
+        "Group the levels with data.derive."
+    )
+
+
+def _first_column(index: Index, spec: ModelSpec) -> int:
+    term = index.first_term
+    if any(_levels(spec, factor) is not None for factor in term.factors):
+        raise categorical_first_term(index)
+    positions = spec.term_indices[term]
+    if len(positions) != 1:
+        raise InputError(
+            f"model.index: the first term, {term}, makes {len(positions)} columns. "
+            "It sets the scale, so put a single numeric term first."
+        )
+    return int(positions[0])
+
+
+def _require_row_wise(
+    index: Index, regressors: Regressors, data: pd.DataFrame, matrix: Floats
+) -> None:
+    """Refuse a formula whose value for one cell depends on the others, like center(age).
+
+    It sees cells and blocks of targets, never the survey's rows, so such a value would be wrong.
+    """
+    factors = (factor for term in index.formula for factor in term.factors)
+    if all(factor.eval_method is not Factor.EvalMethod.PYTHON for factor in factors):
+        return
+    numeric = data.select_dtypes("number")
+    extremes = sorted({0, len(data) - 1, *numeric.idxmin(), *numeric.idxmax()})
+    # Lopsided repeats move means and quantiles; a row alone moves minima and maxima.
+    lopsided = np.concatenate([np.zeros(len(data), int), np.arange(len(data))[::-1]])
+    trials = [(index.formula, lopsided), *((regressors.spec, np.array([i])) for i in extremes)]
+    for recipe, rows in trials:
+        again, _ = _materialize(recipe, data.iloc[rows].reset_index(drop=True))
+        same = np.isclose(again[:, regressors.order], matrix[rows], rtol=1e-12, atol=0).all(axis=0)
+        if not same.all():
+            raise InputError(
+                f"model.index: the value of {regressors.terms[int(same.argmin())]} in one row "
+                "depends on other rows. Write its constants out, as in I(age - 45)."
+            )

@@ -1,0 +1,52 @@
+"""Wording shared by messages and summaries."""
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence, with a leading space, that offers the nearest known name or lists them."""
+    by_lower = {name.lower(): name for name in known}
+    if near := difflib.get_close_matches(word.lower(), by_lower, n=1):
+        return f" Did you mean {by_lower[near[0]]!r}?"
+    return f" Known names: {listing(map(repr, by_lower.values()), most=15)}." if by_lower else ""
+
+
+def listing(items: Iterable[object], most: int = 6, separator: str = ", ") -> str:
+    shown = [str(item) for item in items]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return separator.join(shown[:most]) + more
+
+
+def count(number: float, noun: str, plural: str | None = None) -> str:
+    return f"{number:,.0f} {noun if number == 1 else plural or noun + 's'}"
+
+
+def describe_cell(values: Mapping[str, object]) -> str:
+    return ", ".join(
+        f"{name} = {value:.10g}" if isinstance(value, float) else f"{name} = {value}"
+        for name, value in values.items()
+    )
+
+
+def first_line(error: BaseException) -> str:
+    """A library's error without the query plan or hints that follow it."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")
+
+
+def printable(text: str) -> str:
+    """Text with control characters spelled out, so that data cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def aligned(rows: Sequence[Sequence[str]], indent: int = 0, numbers: bool = False) -> list[str]:
+    """Lines with the columns lined up; with `numbers`, all but the first to the right."""
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    lines = (
+        "  ".join(
+            cell.rjust(width) if numbers and position else cell.ljust(width)
+            for position, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in rows
+    )
+    return [(" " * indent + line).rstrip() for line in lines]
