@@ -1,5 +1,6 @@
 """The bigms command. Heavy modules are imported only by the commands that use them."""
 
+import gc
 import os
 import sys
 from decimal import Decimal, InvalidOperation
@@ -138,6 +139,8 @@ def main() -> None:
     # Tasks already fill the cores; BLAS threads on top of them would only compete.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # Imports make many objects and no garbage, and arrays are freed without the collector.
+    gc.set_threshold(200_000)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -145,3 +148,6 @@ def main() -> None:
     except (BigmsError, OSError) as error:
         print(printable(f"Error: {error}"), file=sys.stderr)
         sys.exit(getattr(error, "exit_status", 1))
+    finally:
+        # Spares the interpreter a last collection on its way out.
+        gc.freeze()

@@ -1,5 +1,8 @@
 """Turns key columns into dense integer codes."""
 
+import math
+from typing import NamedTuple, cast
+
 import numpy as np
 import polars as pl
 
@@ -16,50 +19,57 @@ def fits_densely(n_slots: int, n_items: int) -> bool:
 
 def factorize(keys: pl.DataFrame) -> tuple[Ints, pl.DataFrame]:
     """Each row's position among the distinct rows, and those rows. Keys hold no nulls."""
-    codes = np.zeros(keys.height, np.int64)
     if keys.is_empty():
-        return codes, keys
-    n_slots = 1
-    for values in keys.iter_columns():
-        digits, lowest, base = _digits(values)
-        if n_slots * base > _MAX_CODE:
-            codes, n_slots = _hash_codes(pl.Series(codes))
-        if n_slots > 1:
-            codes *= base
-        codes += digits
-        if lowest:
-            codes -= lowest
-        n_slots *= base
-    if not fits_densely(n_slots, keys.height):
-        codes, n_slots = _hash_codes(pl.Series(codes))
-    example = np.full(n_slots, -1)
-    example[codes] = np.arange(keys.height)
-    present = example >= 0
-    if not present.all():
-        codes = (np.cumsum(present) - 1).take(codes)
-    return codes, _without_negative_zero(keys[example[present]])
+        return np.zeros(0, np.int64), keys
+    digits = [_digit(values) for values in keys.iter_columns()]
+    while math.prod(len(digit.levels) for digit in digits) > _MAX_CODE:
+        digits[:2] = [_combine(digits[:2], keys)]
+    combined = _combine(digits, keys)
+    return keys.select(combined.position).to_series().to_numpy(), combined.levels
 
 
-def _digits(values: pl.Series) -> tuple[Ints, int, int]:
-    """Integers that tell the values apart, the lowest of them, and their span."""
+class _Digit(NamedTuple):
+    """One place in a mixed-radix number: each row's position among some levels."""
+
+    position: pl.Expr
+    levels: pl.DataFrame
+
+
+def _digit(values: pl.Series) -> _Digit:
+    column = pl.col(values.name)
     if values.dtype in (pl.Int64, pl.Float64):
-        numbers = values.to_numpy()
-        lowest, highest = numbers.min().item(), numbers.max().item()
+        lowest, highest = cast(float, values.min()), cast(float, values.max())
         is_exact = -_EXACT_FLOAT < lowest <= highest < _EXACT_FLOAT
-        if is_exact and fits_densely(highest - lowest, len(values)):
-            whole = numbers.astype(np.int64, copy=False)
-            if whole is numbers or (whole == numbers).all():
-                return whole, int(lowest), int(highest - lowest) + 1
-    codes, n_levels = _hash_codes(values)
-    return codes, 0, n_levels
-
-
-def _hash_codes(values: pl.Series) -> tuple[np.typing.NDArray[np.int64], int]:
+        is_dense = is_exact and highest - lowest <= len(values)
+        if is_dense and (values.dtype == pl.Int64 or (values == values.floor()).all()):
+            levels = pl.Series(values.name, np.arange(int(lowest), int(highest) + 1))
+            return _Digit(column.cast(pl.Int64) - int(lowest), levels.cast(values.dtype).to_frame())
     levels = values.unique()
-    codes = values.replace_strict(levels, pl.Series(np.arange(len(levels))), return_dtype=pl.Int64)
-    return codes.to_numpy(writable=True), len(levels)
+    if values.dtype.is_float():
+        # Adding zero turns -0.0 into 0.0.
+        levels = pl.Series(values.name, levels.to_numpy() + 0.0)
+    return _Digit(_position_in(levels, column), levels.to_frame())
 
 
-def _without_negative_zero(keys: pl.DataFrame) -> pl.DataFrame:
-    floats = [name for name, kind in keys.schema.items() if kind.is_float()]
-    return keys.with_columns(pl.Series(name, keys[name].to_numpy() + 0.0) for name in floats)
+def _combine(digits: list[_Digit], keys: pl.DataFrame) -> _Digit:
+    """One digit, whose levels are the combinations that occur."""
+    number, bases = digits[0].position, [len(digit.levels) for digit in digits]
+    for digit in digits[1:]:
+        number = number * len(digit.levels) + digit.position
+    numbers = keys.lazy().select(number).collect().to_series()
+    if fits_densely(math.prod(bases), keys.height):
+        codes = numbers.to_numpy()
+        occurs = np.zeros(math.prod(bases), bool)
+        occurs[codes] = True
+        found = np.flatnonzero(occurs)
+        position = pl.lit(pl.Series(codes if occurs.all() else (occurs.cumsum() - 1).take(codes)))
+    else:
+        found = numbers.unique().to_numpy()
+        position = _position_in(pl.Series(found), pl.lit(numbers))
+    places = np.unravel_index(found, bases)
+    levels = [digit.levels[place] for digit, place in zip(digits, places, strict=True)]
+    return _Digit(position, pl.DataFrame([values for frame in levels for values in frame]))
+
+
+def _position_in(levels: pl.Series, values: pl.Expr) -> pl.Expr:
+    return values.replace_strict(levels, pl.Series(np.arange(len(levels))), return_dtype=pl.Int64)

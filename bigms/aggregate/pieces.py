@@ -50,7 +50,7 @@ def _sum_screened(screened: Screened, plan: RowPlan) -> Sums:
         design.select([*plan.strata, *plan.clusters]),
         None if is_used is None else is_used.to_numpy(),
         used["weight"].to_numpy() if plan.data.weight else np.ones(used.height),
-        used["outcome"].to_numpy() != 0,
+        used["outcome"].cast(pl.Boolean).to_numpy(),
         clustered=bool(plan.clusters),
         n_design_rows=design.height,
     )

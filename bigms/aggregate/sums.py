@@ -1,6 +1,6 @@
 """The one mergeable table behind every level of aggregation."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,8 @@ import polars as pl
 
 from bigms.aggregate.keys import factorize, fits_densely
 from bigms.arrays import Floats, Ints
+
+Totals = Callable[[Floats | None], Floats]
 
 
 @dataclass(frozen=True)
@@ -47,47 +49,66 @@ def add_up(
 
     `values` may be a generator, so that only one long array exists at a time.
     """
-    n_cells = max(cells.height, 1)
-    n_slots = n_cells * groups.height
-    key: Ints = group.astype(np.int64)
-    key *= n_cells
-    key += cell
-    if fits_densely(n_slots, len(key)):
-        counts = total_by(key, None, n_slots)
-        kept = np.flatnonzero(counts)
-        sums = {
-            name: (counts if v is None else total_by(key, v, n_slots)).take(kept)
-            for name, v in values
-        }
-    else:
-        order, key = _sort(key, n_slots)
-        is_first = np.ones(len(key), bool)
-        np.not_equal(key[1:], key[:-1], out=is_first[1:])
-        kept, entry = key[is_first], np.cumsum(is_first) - 1
-        sums = {
-            name: total_by(entry, None if v is None else v.take(order), len(kept))
-            for name, v in values
-        }
-    kept_group = kept // n_cells
-    kept_cell = (kept - kept_group * n_cells).astype(np.int32)
-    return Sums(cells, groups, kept_cell, kept_group.astype(np.int32), sums, dict(group_values))
+    cell_bits = max(cells.height - 1, 0).bit_length()
+    n_slots = groups.height << cell_bits
+    key = np.left_shift(group, cell_bits, dtype=np.int64)
+    key |= cell
+    kept, total = (_by_slot if fits_densely(n_slots, len(key)) else _by_sorting)(key, n_slots)
+    kept_cell, kept_group = np.empty(len(kept), np.int32), np.empty(len(kept), np.int32)
+    np.bitwise_and(kept, (1 << cell_bits) - 1, out=kept_cell, casting="unsafe")
+    np.right_shift(kept, cell_bits, out=kept_group, casting="unsafe")
+    sums = {name: total(items) for name, items in values}
+    return Sums(cells, groups, kept_cell, kept_group, sums, dict(group_values))
 
 
 def total_by(codes: Ints, values: Floats | None, size: int) -> Floats:
     return np.bincount(codes, values, size).astype(np.float64, copy=False)
 
 
-def _sort(key: Ints, n_slots: int) -> tuple[Ints, Ints]:
-    """A stable order of the keys, and the keys in that order."""
+def _by_slot(key: Ints, n_slots: int) -> tuple[Ints, Totals]:
+    """The distinct keys in order, and a function that gives the total of a value for each."""
+    counts = np.bincount(key, minlength=n_slots)
+    kept = np.flatnonzero(counts)
+
+    def total(values: Floats | None) -> Floats:
+        slots = counts if values is None else np.bincount(key, values, n_slots)
+        return slots.take(kept).astype(np.float64, copy=False)
+
+    return kept, total
+
+
+def _by_sorting(key: Ints, n_slots: int) -> tuple[Ints, Totals]:
+    """The same as `_by_slot`, for keys too sparse to have a slot each."""
+    order = _sort_in_place(key, n_slots)
+    is_first = np.ones(len(key), bool)
+    np.not_equal(key[1:], key[:-1], out=is_first[1:])
+    repeats = np.flatnonzero(~is_first)
+    first_items, repeat_items = order[is_first], order.take(repeats)
+    repeat_entries = repeats - np.arange(1, len(repeats) + 1)
+
+    def total(values: Floats | None) -> Floats:
+        sums = np.ones(len(first_items)) if values is None else values.take(first_items)
+        np.add.at(sums, repeat_entries, 1.0 if values is None else values.take(repeat_items))
+        return sums
+
+    return key[is_first], total
+
+
+def _sort_in_place(key: Ints, n_slots: int) -> Ints:
+    """Sort the keys stably, and return where each came from."""
     index_bits = len(key).bit_length()
     if n_slots.bit_length() + index_bits > 63:
-        order = np.argsort(key, kind="stable")
-        return order, key[order]
+        order: Ints = np.argsort(key, kind="stable")
+        key[:] = key[order]
+        return order
     # NumPy sorts plain integers several times faster than it finds their order.
-    packed = key << index_bits
-    packed |= np.arange(len(key))
-    packed.sort()
-    return packed & ((1 << index_bits) - 1), packed >> index_bits
+    order = np.arange(len(key))
+    key <<= index_bits
+    key |= order
+    key.sort()
+    np.bitwise_and(key, (1 << index_bits) - 1, out=order)
+    key >>= index_bits
+    return order
 
 
 def merge(tables: Sequence[Sums]) -> Sums:

@@ -1,13 +1,11 @@
 """Row-wise SQL expressions and derived columns."""
 
-import io
-import json
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import polars as pl
 
+from bigms.data.arithmetic import with_exact_arithmetic
 from bigms.data.types import column, convert, plain_type, type_name
 from bigms.errors import InputError
 from bigms.text import first_line, listing, suggest
@@ -46,8 +44,8 @@ class Expression:
         return list(dict.fromkeys(self.parsed.meta.root_names()))
 
     def bind(self, schema: Schema, non_numbers: Mapping[str, str]) -> tuple[pl.Expr, pl.DataType]:
-        """The expression in a plain type with null for NaN, checked against the columns' types."""
-        empty = pl.DataFrame(schema=dict(schema)).clear(1)
+        """The expression in a plain type, checked against the columns' types."""
+        empty = pl.DataFrame([pl.Series(name, [None], kind) for name, kind in schema.items()])
         try:
             stored = empty.select(self.parsed).dtypes[0]
             is_row_wise = self.parsed.meta.is_row_separable(schema=empty.schema)
@@ -61,8 +59,9 @@ class Expression:
                 f"{self.key}: {self.text!r} must give one value from each row alone. "
                 "Compute averages, ranks and other window values beforehand."
             )
-        plain = plain_type(stored)
-        return convert(_nan_as_null(self.parsed, empty), stored, plain, digits=True), plain
+        exact = with_exact_arithmetic(self.parsed, empty)
+        stored = empty.select(exact).dtypes[0]
+        return convert(exact, stored, plain_type(stored), digits=True), plain_type(stored)
 
 
 @dataclass(frozen=True)
@@ -117,25 +116,3 @@ def describe_type(name: str, kind: pl.DataType, non_numbers: Mapping[str, str]) 
 def _has_trailing_name(text: str, parsed: pl.Expr) -> bool:
     """SQL reads `age group` as the column age, renamed."""
     return text.rstrip(" \t\n\"'").endswith(parsed.meta.output_name())
-
-
-def _nan_as_null(expression: pl.Expr, empty: pl.DataFrame) -> pl.Expr:
-    """Make NaN null at every step, since in Polars `LN(-1) > 10` and `0 / 0 > 10` are true."""
-    marker = pl.col("value")
-    guard, hole = (e.meta.serialize(format="json") for e in (marker.fill_nan(None), marker))
-
-    def rewrite(node: Any) -> Any:
-        if isinstance(node, list):
-            return [rewrite(child) for child in node]
-        if not isinstance(node, dict):
-            return node
-        rewritten = {key: rewrite(child) for key, child in node.items()}
-        is_operation = node.keys() in ({"Function"}, {"BinaryExpr"})
-        if is_operation and empty.select(load(node)).dtypes[0].is_float():
-            return json.loads(guard.replace(hole, json.dumps(rewritten)))
-        return rewritten
-
-    def load(node: Any) -> pl.Expr:
-        return pl.Expr.deserialize(io.StringIO(json.dumps(node)), format="json")
-
-    return load(rewrite(json.loads(expression.meta.serialize(format="json"))))

@@ -12,7 +12,7 @@ from bigms.data.types import as_key, column
 from bigms.errors import InputError
 from bigms.job.model import Data
 
-BATCH_ROWS = 1 << 21
+BATCH_ROWS = 1 << 20
 
 
 @dataclass(frozen=True)

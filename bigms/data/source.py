@@ -27,12 +27,14 @@ class Reader:
     missing: Codes
     # Columns that only ever get summed, so that their last digits do not matter.
     amounts: frozenset[str] = frozenset()
+    # Text columns that only pass through, spaces and all.
+    verbatim: frozenset[str] = frozenset()
 
     def batches(self, piece: Piece, batch_rows: int) -> Iterator[pl.LazyFrame]:
         names = [name for name in self.schema if name in piece.part.stored]
-        values = {name: self._values(piece.part, name) for name in self.schema}
+        values = [self._values(piece.part, name).alias(name) for name in self.schema]
         for batch in piece.read(names, batch_rows):
-            yield batch.with_columns(**values).select(map(column, self.schema))
+            yield batch.with_columns(values).select(map(column, self.schema))
 
     def _values(self, part: Part, name: str) -> pl.Expr:
         if name in part.stored and part.dialect is None:
@@ -40,17 +42,19 @@ class Reader:
         else:
             text = column(name) if name in part.stored else pl.lit(part.file.hive_keys[name])
             stored = self.text_types[name]
-            values = parse(text.cast(pl.String), stored, _text_codes(self.missing, name))
+            values = text.cast(pl.String)
+            if name not in self.verbatim:
+                values = parse(values, stored, _text_codes(self.missing, name))
         return convert(values, stored, self.schema[name], digits=name not in self.amounts)
 
     def clean(self, rows: pl.LazyFrame) -> pl.LazyFrame:
         """Plain types, with null for every kind of missing value."""
-        cleaned = {}
+        cleaned = []
         for name, kind in self.schema.items():
             plain = plain_type(kind)
             values = convert(column(name), kind, plain, digits=True)
-            cleaned[name] = without_codes(values, plain, self.missing.get(name, []))
-        return rows.with_columns(**cleaned)
+            cleaned.append(without_codes(values, plain, self.missing.get(name, [])).alias(name))
+        return rows.with_columns(cleaned)
 
     @property
     def plain_schema(self) -> dict[str, pl.DataType]:
@@ -102,26 +106,31 @@ class Source:
         missing: Codes,
         *,
         carry_all: bool = False,
+        spelled: Collection[str] = (),
         amounts: Collection[str] = (),
         head_only: bool = False,
     ) -> Table:
         """The needed columns in plain types or, with `carry_all`, every column as it is stored.
 
+        In CSV, carried and `spelled` columns are text if a number would change them, as with 007.
         A CSV column's type depends on all its values, so CSV files are read through here,
         unless `head_only`.
         """
         names = [name for name in self.columns if carry_all or name in needed]
         profiles: dict[str, TextProfile] = defaultdict(TextProfile)
         parts = [self._profile(part, names, missing, profiles, head_only) for part in self.parts]
-        text_types = {name: p.kind(keep_padding=name not in needed) for name, p in profiles.items()}
-        for name, profile in profiles.items():
-            if name in needed and name not in missing and text_types[name] == pl.String:
-                self._refuse_marks(name, profile)
+        typed = set(needed) - set(spelled)
+        text_types = {name: p.kind(keep_padding=name not in typed) for name, p in profiles.items()}
+        texts = [name for name, kind in text_types.items() if kind == pl.String]
+        for name in texts:
+            if name in typed and name not in missing:
+                self._refuse_marks(name, profiles[name])
         schema = {name: self._shared_type(name, text_types, carry_all) for name in names}
         non_numbers = {
             name: profile.non_number for name, profile in profiles.items() if profile.non_number
         }
-        reader = Reader(schema, text_types, missing, frozenset(amounts))
+        verbatim = frozenset(texts) - set(needed)
+        reader = Reader(schema, text_types, missing, frozenset(amounts), verbatim)
         return Table(parts, reader, non_numbers, self.skipped)
 
     def _profile(

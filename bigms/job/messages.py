@@ -35,16 +35,20 @@ def _is_other_branch(problem: ErrorDetails) -> bool:
     location = problem["loc"]
     if location[:2] != ("targets", "grid") or len(location) < 4:
         return False
-    if location[3] == Steps.__name__:
+    if _is_steps(location[3]):
         return problem["type"] == "model_type"
     return isinstance(problem["input"], dict) and location[4:5] == (0,)
+
+
+def _is_steps(member: str | int) -> bool:
+    return Steps.__name__ in str(member)
 
 
 def _key_path(location: Sequence[str | int]) -> list[str]:
     """The keys in an error's location, without list positions and the names of union members."""
     names = [part for part in location if isinstance(part, str)]
     if names[:2] == ["targets", "grid"]:
-        return names[:3] + (names[4:5] if names[3:4] == [Steps.__name__] else [])
+        return names[:3] + (names[4:5] if any(map(_is_steps, names[3:4])) else [])
     return names[:3]
 
 

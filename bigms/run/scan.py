@@ -90,7 +90,7 @@ def _shuffle(graph: Graph, rows: RowPlan, tables: list[TaskRef], n_buckets: int)
     splits = [graph.add(split, table, n_buckets) for table in tables]
     # Tables large enough to split hardly shrink on merging, so merge them fewer times.
     return [
-        graph.fold(combine, [graph.item(shares, bucket) for shares in splits], 16)
+        graph.fold(combine, [graph.item(shares, bucket) for shares in splits], 32)
         for bucket in range(n_buckets)
     ]
 

@@ -42,7 +42,8 @@ class Recipe:
     def query(self, rows: pl.LazyFrame) -> pl.LazyFrame:
         for step in self.steps:
             rows = rows.with_columns(step)
-        return rows.with_columns(**self.values).select(map(column, self.values))
+        values = [value.alias(name) for name, value in self.values.items()]
+        return rows.with_columns(values).select(map(column, self.values))
 
     def batch(self, given: pl.DataFrame, values: pl.DataFrame) -> Batch:
         return Batch(given.hstack([values.get_column(name) for name in self.derived]), values)
@@ -156,7 +157,9 @@ def _plan_table(
         require_column(key, name, source.columns, "The index needs it.")
     # Ids and levels keep their spelling: 007 is not 7.
     as_text = {name for name in wanted if cells.get(name, pl.String()) == pl.String}
-    table = source.select(needed - as_text, job.data.missing, carry_all=True, head_only=head_only)
+    table = source.select(
+        needed, job.data.missing, carry_all=True, spelled=as_text, head_only=head_only
+    )
     if not table.n_rows:
         raise InputError(f"{key} has no rows.")
     recipe = _recipe(job, key, derived, table.reader.plain_schema, cells, wanted, table.non_numbers)

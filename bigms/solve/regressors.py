@@ -35,7 +35,7 @@ class Regressors:
         """The regressors of the rows that can be scored, and which rows those are."""
         scorable = np.ones(values.height, bool)
         for name in self.variables:
-            scorable &= values.get_column(name).is_not_null().to_numpy()
+            scorable &= values.get_column(name).rename("").is_not_null().to_numpy()
         data = _to_pandas(values.filter(pl.Series(scorable)), self.variables)
         # Formulaic would give a level that it has never seen the reference level's zeros.
         known = _has_known_levels(self.spec, data)

@@ -1,0 +1,37 @@
+"""Measures bigms side by side with the alternatives: python -m benchmarks [CASE ...]"""
+
+import argparse
+import compileall
+import os
+import platform
+import sysconfig
+from importlib import metadata
+from pathlib import Path
+
+from benchmarks import surveys, targets
+from benchmarks.measure import HERE, Settings
+
+CASES = {case.__name__: case for case in (surveys.narrow, surveys.wide, targets.targets)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"from {', '.join(CASES)}")
+    parser.add_argument("--data", type=Path, default=HERE / "data", help="where surveys are kept")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--scale", type=float, default=1, help="a factor for every size")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"unknown cases: {', '.join(unknown)}")
+
+    # Without bytecode, imports take twice as long.
+    for folder in (HERE.parent / "bigms", sysconfig.get_path("purelib")):
+        compileall.compile_dir(folder, quiet=2)
+    versions = ", ".join(f"{n} {metadata.version(n)}" for n in ("polars", "duckdb", "scipy"))
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {versions}")
+    for name in options.cases or CASES:
+        print(name)
+        CASES[name](Settings(options.data.resolve(), options.repeats, options.scale))
+
+
+main()

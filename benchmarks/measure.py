@@ -1,0 +1,76 @@
+"""Times whole processes in turn, and prints figures beside their targets."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+HERE = Path(__file__).parent
+BIGMS = [sys.executable, "-m", "bigms"]
+Command = Sequence[str | Path]
+
+
+class Settings(NamedTuple):
+    data: Path
+    repeats: int
+    scale: float
+
+    def survey(self, shape: str, rows: float) -> Path:
+        """A synthetic survey, written on first use."""
+        count = int(rows * self.scale)
+        folder = self.data / f"{shape}-{count}"
+        if not (folder / "job.toml").exists():
+            measure([*BIGMS, "simulate", folder, "--shape", shape, "--rows", str(count)])
+        return folder
+
+    def run(self, job: Path, *options: str) -> Command:
+        return [*BIGMS, "run", job, "--out", self.data / "out", *options]
+
+
+class Cost(NamedTuple):
+    seconds: float
+    gigabytes: float
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.2f} s, {self.gigabytes:.2f} GB"
+
+
+def measure(command: Command) -> Cost:
+    with tempfile.TemporaryFile() as log:
+        started = time.perf_counter()
+        process = subprocess.Popen(command, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            log.seek(0)
+            sys.exit(f"{command} failed:\n{log.read().decode()}")
+    return Cost(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9)
+
+
+def side_by_side(commands: Mapping[str, Command], repeats: int) -> list[Cost]:
+    """Median time and greatest memory. The commands take turns, after one round to warm up."""
+    rounds = [[measure(command) for command in commands.values()] for _ in range(repeats + 1)]
+    costs = [
+        Cost(statistics.median(c.seconds for c in runs), max(c.gigabytes for c in runs))
+        for runs in zip(*rounds[1:], strict=True)
+    ]
+    for name, cost in zip(commands, costs, strict=True):
+        print(f"  {name}: {cost}")
+    return costs
+
+
+def report(
+    what: str, value: float, at_most: float | None = None, at_least: float | None = None
+) -> None:
+    verdict = ""
+    if at_most is not None:
+        verdict = f" (at most {at_most:g}: {'met' if value <= at_most else 'MISSED'})"
+    if at_least is not None:
+        verdict = f" (at least {at_least:g}: {'met' if value >= at_least else 'MISSED'})"
+    print(f"  => {what}: {value:.4g}{verdict}")

@@ -1,0 +1,68 @@
+import numpy as np
+import polars as pl
+from hypothesis import given
+from hypothesis import strategies as st
+from polars.testing import assert_frame_equal
+
+from bigms.aggregate.keys import factorize
+from bigms.aggregate.levels import sum_rows
+from bigms.aggregate.sums import merge, split
+
+VALUES = [
+    st.integers(-3, 3),
+    st.integers(-(2**63), 2**63 - 1),
+    st.floats(allow_nan=False),
+    st.sampled_from([0.0, -0.0, 1.0, 2.0]),
+    st.text("ab", max_size=2),
+    st.dates(),
+]
+
+
+@given(st.data())
+def test_codes_are_equal_just_where_keys_are(data):
+    columns = data.draw(st.lists(st.sampled_from(VALUES), min_size=1, max_size=4))
+    rows = data.draw(st.lists(st.tuples(*columns), min_size=1, max_size=30))
+    codes, distinct = factorize(pl.DataFrame(rows, orient="row"))
+    assert distinct[codes].rows() == rows
+    assert distinct.height == len(set(rows))
+
+
+def test_more_key_combinations_than_an_integer_holds():
+    random = np.random.default_rng(0)
+    keys = pl.DataFrame({f"k{i}": random.integers(0, 1000, 2000) for i in range(9)})
+    codes, distinct = factorize(pl.concat([keys, keys]))
+    assert distinct.height == 2000
+    assert distinct[codes[2000:]].equals(keys)
+
+
+def summed(rows):
+    return sum_rows(
+        rows.select("cell"),
+        rows.select("cluster"),
+        None,
+        rows["w"].to_numpy(),
+        rows["y"].to_numpy(),
+        clustered=True,
+        n_design_rows=rows.height,
+    )
+
+
+@given(st.sampled_from([3, 700]), st.lists(st.integers(0, 2000), max_size=4), st.integers(1, 9))
+def test_any_chunking_and_bucketing_equals_a_group_by(n_levels, cuts, n_buckets):
+    random = np.random.default_rng(n_levels)
+    rows = pl.DataFrame({name: random.integers(0, n_levels, 1000) for name in ("cell", "cluster")})
+    rows = pl.concat([rows, rows]).with_columns(w=random.random(2000), y=random.random(2000) < 0.5)
+    edges = [0, *sorted(cuts), 2000]
+    shares = [split(summed(rows[a : edges[i + 1]]), n_buckets) for i, a in enumerate(edges[:-1])]
+    buckets = [merge(bucket) for bucket in zip(*shares, strict=True)]
+    found = pl.concat(
+        t.cells[t.cell].hstack(t.groups[t.group]).with_columns(**t.values) for t in buckets
+    )
+    w = pl.col("w")
+    expected = rows.group_by("cell", "cluster").agg(
+        rows=pl.len().cast(float),
+        weight=w.sum(),
+        ones=(w * pl.col("y")).sum(),
+        row_squares=w.dot(w),
+    )
+    assert_frame_equal(found, expected, check_row_order=False, rel_tol=1e-12)

@@ -1,0 +1,118 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from bigms.errors import InputError
+from bigms.job.load import validate_job
+from bigms.job.model import Job
+from bigms.run.pipeline import run_job
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+BIGMS = [sys.executable, "-m", "bigms"]
+SECTION_OF = {
+    key: section
+    for section, field in reversed(Job.model_fields.items())
+    for key in field.annotation.model_fields
+}
+needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="the larger surveys are absent")
+
+
+class Result:
+    def __init__(self, folder):
+        self.manifest = json.loads((folder / "manifest.json").read_text())
+        self.warnings = "\n".join(self.manifest["warnings"])
+        for table in folder.glob("*.parquet"):
+            setattr(self, table.stem, pl.read_parquet(table))
+
+
+class Workspace:
+    """Runs jobs in a folder. A job's keys are given without their sections."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.out = folder / "out"
+
+    def write(self, name, content, **options):
+        path = self.folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if isinstance(content, str | bytes):
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        elif name.endswith(".csv"):
+            pl.DataFrame(content).write_csv(path, **options)
+        else:
+            pl.DataFrame(content).write_parquet(path, **options)
+        return str(path)
+
+    def job(self, source, targets=None, **keys):
+        if isinstance(source, dict | pl.DataFrame):
+            source = self.write("survey.parquet", source)
+        keys = {"source": source, "outcome": "y", "index": "x", "path": str(self.out)} | keys
+        tree = {}
+        for key, value in keys.items():
+            tree.setdefault(SECTION_OF[key], {})[key] = value
+        if isinstance(targets, dict | pl.DataFrame):
+            targets = self.write("targets.parquet", targets)
+        if targets:
+            tree["targets"] = {"source": targets}
+        return validate_job(tree)
+
+    def run(self, source, **keys):
+        run_job(self.job(source, **keys))
+        return Result(self.out)
+
+    def refusal(self, source, **keys):
+        with pytest.raises(InputError) as caught:
+            self.run(source, **keys)
+        return str(caught.value)
+
+
+def bigms(*arguments, **options):
+    command = [*BIGMS, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
+
+
+def assert_same(first, second, tables=("scenarios", "cells", "coefficients", "targets")):
+    for table in tables:
+        assert_frame_equal(
+            getattr(first, table), getattr(second, table), rel_tol=1e-9, abs_tol=1e-12
+        )
+
+
+def snapshot(folder):
+    return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
+def from_counts(columns, *cells):
+    """Rows from tuples of covariates, then the number of ones, then the number of zeros."""
+    rows = [(*c[:-2], y) for c in cells for y in [1] * c[-2] + [0] * c[-1]]
+    return pl.DataFrame(rows, schema=[*columns.split(), "y"], orient="row")
+
+
+def synthetic(seed=0, n=3000):
+    """A weighted, stratified survey with ids reused across strata, and one lonely cluster."""
+    random = np.random.default_rng(seed)
+    x, g = random.integers(0, 6, n), random.integers(0, 3, n)
+    stratum = random.integers(0, 6, n)
+    psu = random.integers(0, 9, n) * (stratum > 0)
+    latent = 0.8 * (x - 2.4) + 0.7 * (g - 1) + 0.1 * np.sin(7 * stratum + psu)
+    return pl.DataFrame(
+        {
+            "x": x,
+            "g": np.array(["a", "b", "c"])[g],
+            "stratum": stratum,
+            "psu": psu,
+            "w": random.lognormal(0, 0.5, n),
+            "y": (latent + random.logistic(size=n) > 0).astype(np.int64),
+        }
+    )
+
+
+DESIGN = {"index": "x + g", "weight": "w", "cluster": "psu", "strata": "stratum"}
+REGIONS = ["sample", "asymptotic", "finite", "guarded"]

@@ -1,0 +1,73 @@
+"""Slow, literal versions of the method, which share no code with bigms."""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+from scipy import stats
+from scipy.optimize import linprog
+
+
+def cell_results(rows, cell_columns, weight, cluster, strata, tau, alpha, region, design):
+    """{cell: (score, std_error, half_width)}, from a list of dicts."""
+    clusters, sums, squares = set(), defaultdict(lambda: np.zeros(2)), defaultdict(float)
+    for number, row in enumerate(rows):
+        unit = (row[strata] if strata else 0, row[cluster] if cluster else number)
+        clusters.add(unit)
+        w, cell = row[weight] if weight else 1, tuple(row[name] for name in cell_columns)
+        if w and row["y"] is not None and None not in cell:
+            sums[cell, unit] += (w, w * (row["y"] - tau))
+            squares[cell] += w * w
+    total = sum(w for w, _ in sums.values())
+    by_stratum = defaultdict(list)
+    for unit in clusters:
+        by_stratum[unit[0]].append(unit)
+    level = alpha / (2 * len(squares))
+
+    results = {}
+    for cell in squares:
+        own = {unit: values for (c, unit), values in sums.items() if c == cell}
+        w, u = np.array(list(own.values())).T
+        if not (weight or cluster or strata):
+            p = u.mean() + tau
+            fixed, random = len(u) * p * (1 - p), (u**2).sum() - u.sum() ** 2 / total
+        else:
+            fixed, random = len(u) * u.var(ddof=1) if len(u) > 1 else math.inf, 0
+            for units in by_stratum.values():
+                scores = np.array([own[unit][1] if unit in own else 0 for unit in units])
+                lonely = (scores[0] - u.sum() / len(clusters)) ** 2
+                random += len(units) * scores.var(ddof=1) if len(units) > 1 else lonely
+        error = math.sqrt(max(fixed if design == "fixed" else random, 0))
+        df = sum(len(by_stratum[h]) - 1 for h in {unit[0] for unit in own})
+        df = len(u) - 1 if design == "fixed" else df
+        if design == "random":
+            w = [sum(sums[c, k][0] for c in squares if (c, k) in sums) for k in clusters]
+        floor = stats.norm.isf(level) * math.sqrt(tau * (1 - tau) * squares[cell])
+        width = {
+            "sample": 0,
+            "asymptotic": stats.norm.isf(level) * error,
+            "finite": math.sqrt(math.log(1 / level) / 2 * np.square(w).sum()),
+            "guarded": max(stats.t.isf(level, df) * error, floor)
+            if df and u.size > 1
+            else math.inf,
+        }[region]
+        results[cell] = (u.sum() / total, error / total, width / total)
+    return results
+
+
+def linprog_bounds(regressors, signs, target, scale=1, epsilon=0, box=(-np.inf, np.inf)):
+    """One target's ends from SciPy, or None if no coefficients fit."""
+    rows = -signs[signs != 0, None] * regressors[signs != 0]
+    limits = [(scale, scale)] + [box] * (len(target) - 1)
+
+    def solve(cost):
+        return linprog(cost, rows, np.full(len(rows), -epsilon), bounds=limits)
+
+    if solve(np.zeros(len(target))).status == 2:
+        return None
+    ends = []
+    for direction in (1, -1):
+        result = solve(direction * target)
+        # The problem is feasible, so presolve's "infeasible or unbounded" means unbounded.
+        ends.append(direction * (result.fun if result.status == 0 else -np.inf))
+    return ends

@@ -1,0 +1,77 @@
+import polars as pl
+import pytest
+
+from tests.helpers import from_counts, synthetic
+
+
+@pytest.mark.parametrize(
+    ("index", "terms"),
+    [
+        ("x + g", ["x", "Intercept", "g[T.b]", "g[T.c]"]),
+        ("x + g - 1", ["x", "g[a]", "g[b]", "g[c]"]),
+        ("x:psu + x", ["x:psu", "Intercept", "x"]),
+        ("np.log(x + 1) + I(psu > 3)", ["np.log(x + 1)", "Intercept", "I(psu > 3)"]),
+        ("x + Q('g')", ["x", "Intercept", "Q('g')[T.b]", "Q('g')[T.c]"]),
+        (
+            "x + C(g, Treatment('b'))",
+            ["x", "Intercept", "C(g, Treatment('b'))[T.a]", "C(g, Treatment('b'))[T.c]"],
+        ),
+    ],
+)
+def test_terms_start_with_the_first_as_written(index, terms, work):
+    assert work.run(synthetic(), index=index).coefficients["term"].to_list() == terms
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "center(x)",
+        "scale(x)",
+        "I(x - x.mean())",
+        "I(x / x.max())",
+        "I(x - np.min(x))",
+        "x + poly(psu, 2)",
+        "x + bs(psu, df=5)",
+        "x + C(psu > psu.median())",
+        "I(x.rank())",
+    ],
+)
+def test_a_term_that_depends_on_other_rows_is_refused(term, work):
+    assert "depends on other rows" in work.refusal(synthetic(), index=term)
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"index": "g + x"}, "first term, g, is categorical"),
+        ({"index": "C(x)"}, "is categorical"),
+        ({"index": "I(x.astype(str))"}, "is categorical"),
+        ({"where": "x = 3"}, "is 3 in every cell"),
+        ({"index": "y ~ x"}, "no ~ or |"),
+        ({"index": "x +* (g"}, "cannot parse"),
+        ({"index": "1"}, "names no column"),
+        ({"index": "x + G"}, "no column 'G'. Did you mean 'g'?"),
+        ({"index": "x + nope(g)"}, "nope"),
+        ({"index": "log(x)"}, "no finite value for the cell x = 0"),
+        ({"index": "x + C(g, levels=['a', 'b'])"}, "g = c"),
+        ({"index": "x + C(w)"}, "limit is 500 terms"),
+        ({"index": "x + g", "bounds": {"g[b]": [0, 1]}}, "Did you mean 'g[T.b]'?"),
+        ({"bounds": {"x": [0, 1]}}, "is the first term"),
+    ],
+)
+def test_a_bad_index_names_its_cause(keys, cause, work):
+    assert cause in work.refusal(synthetic(), **keys)
+
+
+@pytest.mark.parametrize("factor", [1e-4, 1e3, 1e5, 1e9])
+def test_the_unit_of_the_first_term_changes_no_label(factor, work):
+    plain = work.run(synthetic(), index="x + g").targets
+    scaled = work.run(synthetic().with_columns(pl.col("x") * factor), index="x + g").targets
+    assert scaled["label"].to_list() == plain["label"].to_list()
+    assert (scaled["lower"] / factor).to_list() == pytest.approx(plain["lower"].to_list())
+
+
+@pytest.mark.parametrize("name", ["scale", "C", "log", "age group"])
+def test_a_column_may_share_a_name_with_a_function(name, work):
+    rows = from_counts("x", (0, 10, 90), (1, 90, 10)).rename({"x": name})
+    assert work.run(rows, index=f"I(`{name}` * 2)").coefficients["lower"].to_list() == [1, -2]
