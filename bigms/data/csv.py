@@ -5,6 +5,7 @@ import csv
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import polars as pl
 import pyarrow as pa
@@ -32,12 +33,21 @@ def sniff(path: str) -> Dialect:
         is_utf16 = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = codecs.getincrementaldecoder("utf-16" if is_utf16 else "utf-8-sig")().decode(head)
         lines = text.lstrip("\r\n").splitlines(keepends=True)
-        headers = {s: next(csv.reader(lines, delimiter=s), []) for s in _SEPARATORS}
+        readings = {
+            s: list(islice(csv.reader(lines, delimiter=s), 10)) or [[]] for s in _SEPARATORS
+        }
     except (OSError, UnicodeDecodeError, csv.Error) as error:
         raise _unreadable(path, error) from None
-    separator = max(headers, key=lambda s: len(headers[s]))
+    separator = max(readings, key=lambda s: len(readings[s][0]))
+    header = [name.strip() for name in readings[separator][0]]
+    widest = max(len(row) for rows in readings.values() for row in rows)
+    if widest > 1 and sum(map(bool, header)) == 1 and len(header) != 2:
+        raise InputError(
+            f"{path} starts with {lines[0].strip()[:60]!r}, which looks like a title. "
+            "Remove whatever is above the line of column names."
+        )
     # Spreadsheets leave columns without names.
-    names = [name.strip() or f"column_{i + 1}" for i, name in enumerate(headers[separator])]
+    names = [name or f"column_{i + 1}" for i, name in enumerate(header)]
     if not names:
         raise InputError(f"{path} has no header line.")
     if repeated := [name for name, times in Counter(names).items() if times > 1]:

@@ -72,15 +72,25 @@ def _about_survey(plan: Plan, survey: Survey) -> Iterator[str]:
         )
     factors = {factor.expr for term in plan.index.formula for factor in term.factors}
     for values in cells.iter_columns():
-        if values.name in factors and values.dtype == pl.String:
-            levels = values.rename("").unique().sort()
-            if levels.str.contains(_LOOKS_NUMERIC).sum() > len(levels) / 2:
-                stray = plan.survey.non_numbers.get(values.name, levels[-1])
-                yield (
-                    f"The column {values.name!r} looks numeric but is text (it holds {stray!r}), "
-                    f"so it counts as {count(len(levels), 'category', 'categories')}. List stray "
-                    "values in data.missing, convert it with data.derive, or wrap it in C()."
-                )
+        if values.dtype == pl.String:
+            yield from _about_levels(plan, values.name, values.rename(""), values.name in factors)
+
+
+def _about_levels(plan: Plan, name: str, values: pl.Series, is_term: bool) -> Iterator[str]:
+    levels = values.unique().sort()
+    if is_term and levels.str.contains(_LOOKS_NUMERIC).sum() > len(levels) / 2:
+        stray = plan.survey.non_numbers.get(name, levels[-1])
+        yield (
+            f"The column {name!r} looks numeric but is text (it holds {stray!r}), so it counts as "
+            f"{count(len(levels), 'category', 'categories')}. List stray values in data.missing, "
+            "convert it with data.derive, or wrap it in C()."
+        )
+    looks = levels.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s\p{C}]", "")
+    if len(alike := levels.filter(looks.is_duplicated())):
+        yield (
+            f"The column {name!r} has levels that differ only in case, spaces or encoding, and "
+            f"they make separate cells: {listing(map(ascii, alike))}."
+        )
 
 
 def _about_fit(plan: Plan, survey: Survey, terms: list[str], fit: Fit) -> Iterator[str]:

@@ -134,6 +134,8 @@ def test_a_csv_file_saved_another_way_gives_the_same_result(name, resave, work):
     [
         ("x,g,y\n1,a,0\n2,b", "Expected 3 columns, got 2"),
         ("x,g,y\n1,é,0\n".encode("latin-1"), "not UTF-8"),
+        ("Wave 3,,\nx,g,y\n1,a,0\n", "looks like a title"),
+        ("# Exported today\nx;g;y\n1;a;0\n", "looks like a title"),
         ("x,g,x,y\n1,a,1,0\n", "two columns named 'x'"),
         ("x;g;y\n1,5;a;0\n2,5;a;1\n", "'1,5'"),
         ("x,g,y\n1,a,0\nrefused,a,1\n", "'refused'"),
@@ -154,6 +156,12 @@ def test_missing_codes_settle_what_text_means(work):
 def test_numbers_with_stray_text_are_not_categories_in_silence(work):
     path = work.write("s.csv", "x,v,y\n1,10,0\n2,20,1\n3,?,1\n")
     assert "'v' looks numeric but is text (it holds '?')" in work.run(path, index="x + v").warnings
+
+
+@pytest.mark.parametrize("other", ["la\xa0fé", "La fé", "la fe\u0301"])
+def test_levels_that_look_alike_are_pointed_out(other, work):
+    rows = {"x": [1, 2, 3], "g": ["la fé", other, "b"], "y": [0, 1, 1]}
+    assert ascii(other) in work.run(rows, index="x + g").warnings
 
 
 def test_long_ids_stay_distinct(work):
