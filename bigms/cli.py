@@ -3,17 +3,23 @@
 import gc
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from decimal import Decimal, InvalidOperation
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from bigms import __version__
-from bigms.errors import BigmsError
-from bigms.output.observers import terminal_observer
+from bigms.errors import BigmsError, InputError
+from bigms.output.observers import JsonLines, Observer, text_observer
+from bigms.stopping import Stopped, stop_on_signals
 from bigms.text import count, printable
+
+if TYPE_CHECKING:
+    from bigms.run.executor import Executor
 
 ALL_REJECTED = 3
 
@@ -32,6 +38,11 @@ Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in inference.tau=0.2."),
 ]
+
+
+class LogFormat(StrEnum):
+    text = "text"
+    json = "json"
 
 
 class Shape(StrEnum):
@@ -65,40 +76,75 @@ def bigms(
 
 
 @app.command()
-def run(job: JobFile, out: Out = None, overrides: Overrides = None) -> None:
+def run(
+    job: JobFile,
+    out: Out = None,
+    overrides: Overrides = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Start a local cluster of N processes.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use a running Dask cluster.")
+    ] = None,
+    threads: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Threads in this process, or in each of --workers."),
+    ] = None,
+    wait: Annotated[
+        float, typer.Option(min=1, metavar="SECONDS", help="Longest wait for the cluster.")
+    ] = 60,
+    checkpoint: Annotated[
+        str | None, typer.Option(metavar="DIR", help="Keep sums here, not beside the output.")
+    ] = None,
+    no_checkpoint: Annotated[
+        bool, typer.Option("--no-checkpoint", help="Neither reuse sums nor keep them.")
+    ] = False,
+    log_format: Annotated[
+        LogFormat, typer.Option(help="How standard error is written.")
+    ] = LogFormat.text,
+) -> None:
     """Label a job's targets, and write the results to a folder.
 
     Exit status: 0 finished; 2 the job or its data is wrong; 3 the data rejected the model in
     every scenario; 1 anything else.
     """
-    from bigms.job.load import load_job
+    with _reporting(JsonLines() if log_format == LogFormat.json else text_observer()) as observer:
+        from bigms.job.load import load_job
 
-    loaded = load_job(job, overrides or [], out)
+        if scheduler and (workers or threads):
+            raise InputError("--scheduler cannot be combined with --workers or --threads.")
+        if checkpoint and no_checkpoint:
+            raise InputError("Give --checkpoint or --no-checkpoint, not both.")
+        loaded = load_job(job, overrides or [], out, False if no_checkpoint else checkpoint)
+        with _executor(workers, scheduler, threads, wait) as executor:
+            from bigms.output.summary import summarize
+            from bigms.run.pipeline import run_job
 
-    from bigms.output.summary import summarize
-    from bigms.run.pipeline import run_job
-
-    with terminal_observer() as observer:
-        outcome = run_job(loaded, observer=observer)
-    summary = summarize(outcome.manifest, outcome.scenarios, outcome.coefficients, outcome.folder)
-    print(printable(summary), flush=True)
-    _warn(outcome.manifest.warnings)
-    if outcome.all_rejected:
-        raise typer.Exit(ALL_REJECTED)
+            done = run_job(loaded, executor, observer)
+        observer.end_progress()
+        _show(summarize(done.manifest, done.scenarios, done.coefficients, done.folder))
+        for warning in done.manifest.warnings:
+            observer.warn(warning)
+        status = ALL_REJECTED if done.all_rejected else 0
+        observer.published(done.folder, status)
+    raise typer.Exit(status)
 
 
 @app.command()
 def check(job: JobFile, out: Out = None, overrides: Overrides = None) -> None:
     """Check a job against its data's columns and print the plan, without a full scan."""
-    from bigms.job.load import load_job
-    from bigms.run.advice import plan_warnings
-    from bigms.run.describe import describe_plan, try_first_rows
-    from bigms.run.plan import make_plan
+    with _reporting(Observer()) as observer:
+        from bigms.data.profiles import profile_heads
+        from bigms.job.load import load_job
+        from bigms.run.advice import plan_warnings
+        from bigms.run.describe import describe_plan, try_first_rows
+        from bigms.run.plan import make_plan
 
-    plan = make_plan(load_job(job, overrides or [], out), head_only=True)
-    try_first_rows(plan)
-    print(printable(describe_plan(plan)), flush=True)
-    _warn(plan_warnings(plan))
+        plan = make_plan(load_job(job, overrides or [], out), profile_heads)
+        try_first_rows(plan)
+        _show(describe_plan(plan))
+        for warning in plan_warnings(plan):
+            observer.warn(warning)
 
 
 @app.command()
@@ -123,16 +169,50 @@ def simulate(
 
     clusters = clusters or synthetic.DEFAULT_CLUSTERS[shape]
     plan = synthetic.Simulation(rows, shape.value, clusters, strata, rows_per_file, seed)
-    with terminal_observer() as observer:
+    with _reporting(text_observer()) as observer:
         observer.started("simulate")
         synthetic.simulate(folder, plan, observer.progressed)
     print(f"Wrote {count(rows, 'synthetic row')} to {folder}, with the coefficients in truth.json.")
     print(f"Next: bigms run {folder / 'job.toml'}")
 
 
-def _warn(warnings: list[str]) -> None:
-    for warning in warnings:
-        print(printable(f"Warning: {warning}"), file=sys.stderr)
+def _executor(
+    workers: int | None, scheduler: str | None, threads: int | None, wait: float
+) -> "AbstractContextManager[Executor]":
+    if threads:
+        os.environ.setdefault("POLARS_MAX_THREADS", str(threads))
+    if workers is None and scheduler is None:
+        from bigms.run.executor import Threads
+
+        return nullcontext(Threads(threads))
+    from bigms.run.cluster import local_cluster, remote_cluster
+
+    return (
+        local_cluster(workers, threads, wait) if workers else remote_cluster(str(scheduler), wait)
+    )
+
+
+def _show(text: str) -> None:
+    print(printable(text), flush=True)
+
+
+@contextmanager
+def _reporting(observer: Observer) -> Iterator[Observer]:
+    """Ends the process with a message and the right status if the block fails."""
+    try:
+        stop_on_signals()
+        yield observer
+    except Stopped as stop:
+        observer.fail(str(stop), 1)
+        # An ordinary exit would wait for the tasks that are still running.
+        os._exit(1)
+    except Exception as error:
+        is_bug = not isinstance(error, BigmsError | OSError)
+        status = error.exit_status if isinstance(error, BigmsError) else 1
+        observer.fail(repr(error) if is_bug else str(error), status, is_bug)
+        raise typer.Exit(status) from None
+    finally:
+        observer.end_progress()
 
 
 def main() -> None:
@@ -145,9 +225,6 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="bigms")
-    except (BigmsError, OSError) as error:
-        print(printable(f"Error: {error}"), file=sys.stderr)
-        sys.exit(getattr(error, "exit_status", 1))
     finally:
         # Spares the interpreter a last collection on its way out.
         gc.freeze()

@@ -11,3 +11,8 @@ class InputError(BigmsError):
     """The job or its data is wrong."""
 
     exit_status = 2
+
+
+class FolderBusy(BigmsError):
+    def __str__(self) -> str:
+        return f"Another run is writing to {self.args[0]}. Wait for it, or choose another folder."

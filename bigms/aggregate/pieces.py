@@ -1,7 +1,7 @@
 """Reduces pieces of files to sums. This is the only code that sees the survey's rows."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -14,22 +14,41 @@ from bigms.data.screen import Screened, screen
 from bigms.errors import InputError
 from bigms.limits import MAX_CELLS
 
+# Past this many entries, a merged table is handed on, to bound a task's memory.
+TABLE_ENTRIES = 1 << 21
 
-def sum_pieces(plan: RowPlan, pieces: Sequence[Piece]) -> tuple[Sums, Counter[str]]:
-    """The sums of the used rows, and the other rows' counts by cause."""
-    tables: list[Sums] = []
-    left_out: Counter[str] = Counter()
+
+def sum_pieces(plan: RowPlan, pieces: Sequence[Piece], left_out: Counter[str]) -> Iterator[Sums]:
+    """Tables that add up to the sums of the used rows. The other rows are counted in `left_out`."""
+    held: list[Sums] = []
     for piece in pieces:
         for rows in plan.batches(piece):
             screened = screen(rows, plan, piece)
-            left_out += screened.left_out
-            tables.append(_sum_screened(screened, plan))
-            check_cell_count(tables[-1].cells, plan.cells)
-            # Merging when the new tables outgrow the merged one bounds both memory and work.
-            if len(tables) >= 8 and sum(map(len, tables[1:])) >= len(tables[0]):
-                tables = [merge(tables)]
-                check_cell_count(tables[0].cells, plan.cells)
-    return merge(tables), left_out
+            left_out.update(screened.left_out)
+            table = _sum_screened(screened, plan)
+            check_cell_count(table.cells, plan.cells)
+            if _is_large_and_sparse(table):
+                yield table
+                continue
+            held.append(table)
+            if len(held) >= 64 or sum(map(len, held[1:])) >= TABLE_ENTRIES // 2:
+                held = [merge_checked(plan.cells, *held)]
+                if max(len(held[0]), held[0].groups.height) > TABLE_ENTRIES:
+                    yield held.pop()
+    if held:
+        yield merge_checked(plan.cells, *held)
+
+
+def merge_checked(cell_names: dict[str, str], *tables: Sums) -> Sums:
+    merged = merge(tables)
+    check_cell_count(merged.cells, cell_names)
+    return merged
+
+
+def _is_large_and_sparse(table: Sums) -> bool:
+    """Merging such a table with others would cost a sort and hardly shrink it."""
+    n_slots = table.cells.height * table.groups.height
+    return len(table) > TABLE_ENTRIES // 4 and n_slots > 4 * len(table)
 
 
 def check_cell_count(cells: pl.DataFrame, names: dict[str, str]) -> None:

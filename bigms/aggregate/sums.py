@@ -8,6 +8,7 @@ import polars as pl
 
 from bigms.aggregate.keys import factorize, fits_densely
 from bigms.arrays import Floats, Ints
+from bigms.hashing import hash_rows
 
 Totals = Callable[[Floats | None], Floats]
 
@@ -18,6 +19,9 @@ class Sums:
 
     Entry i is for the cell in row `cell[i]` of `cells` and the group in row `group[i]` of
     `groups`. A group with no used row has no entry, but stays in `groups` and `group_values`.
+
+    Entries are in the order of their groups, and groups in the order of their hashes. So any
+    range of hashes is a range of rows, which is what a shuffle reads.
     """
 
     cells: pl.DataFrame
@@ -51,14 +55,18 @@ def add_up(
     """
     cell_bits = max(cells.height - 1, 0).bit_length()
     n_slots = groups.height << cell_bits
-    key = np.left_shift(group, cell_bits, dtype=np.int64)
+    order = np.argsort(hash_rows(groups.get_columns()), kind="stable")
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    key = (rank << cell_bits).take(group)
     key |= cell
     kept, total = (_by_slot if fits_densely(n_slots, len(key)) else _by_sorting)(key, n_slots)
     kept_cell, kept_group = np.empty(len(kept), np.int32), np.empty(len(kept), np.int32)
     np.bitwise_and(kept, (1 << cell_bits) - 1, out=kept_cell, casting="unsafe")
     np.right_shift(kept, cell_bits, out=kept_group, casting="unsafe")
     sums = {name: total(items) for name, items in values}
-    return Sums(cells, groups, kept_cell, kept_group, sums, dict(group_values))
+    by_group = {name: totals.take(order) for name, totals in group_values.items()}
+    return Sums(cells, groups[order], kept_cell, kept_group, sums, by_group)
 
 
 def total_by(codes: Ints, values: Floats | None, size: int) -> Floats:
@@ -131,31 +139,3 @@ def merge(tables: Sequence[Sums]) -> Sums:
             for name in tables[0].group_values
         },
     )
-
-
-def split(table: Sums, n_buckets: int) -> list[Sums]:
-    """Tables with disjoint groups. A group goes to the same bucket from every table."""
-    if n_buckets == 1:
-        return [table]
-    bucket = (table.groups.hash_rows().to_numpy() % n_buckets).astype(np.uint16)
-    group_sets = _positions_by_bucket(bucket, n_buckets)
-    entry_sets = _positions_by_bucket(bucket.take(table.group), n_buckets)
-    renumbered = np.empty(len(bucket), np.int32)
-    for groups in group_sets:
-        renumbered[groups] = np.arange(len(groups))
-    return [
-        Sums(
-            table.cells,
-            table.groups[groups],
-            table.cell.take(entries),
-            renumbered.take(table.group.take(entries)),
-            {name: values.take(entries) for name, values in table.values.items()},
-            {name: values.take(groups) for name, values in table.group_values.items()},
-        )
-        for groups, entries in zip(group_sets, entry_sets, strict=True)
-    ]
-
-
-def _positions_by_bucket(bucket: Ints, n_buckets: int) -> list[Ints]:
-    order = np.argsort(bucket, kind="stable")
-    return list(np.split(order, np.searchsorted(bucket.take(order), np.arange(1, n_buckets))))

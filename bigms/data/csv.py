@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from bigms.errors import InputError
+from bigms.storage import is_remote, store_of
 from bigms.text import first_line
 
 _BLOCK_BYTES = 8 << 20
@@ -87,7 +88,8 @@ def read_text(path: str, dialect: Dialect) -> Iterator[pl.DataFrame]:
 
 
 def _open(path: str) -> pa.NativeFile:
-    return pa.input_stream(path, compression="gzip" if path.lower().endswith(".gz") else None)
+    source = store_of(path).reading(path) if is_remote(path) else path
+    return pa.input_stream(source, compression="gzip" if path.lower().endswith(".gz") else None)
 
 
 def _unreadable(path: str, error: Exception) -> InputError:

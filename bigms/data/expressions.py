@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from bigms.data.arithmetic import with_exact_arithmetic
+from bigms.data.arithmetic import MisleadingSql, with_exact_arithmetic
 from bigms.data.types import column, convert, plain_type, type_name
 from bigms.errors import InputError
 from bigms.text import first_line, listing, suggest
@@ -47,8 +47,11 @@ class Expression:
         """The expression in a plain type, checked against the columns' types."""
         empty = pl.DataFrame([pl.Series(name, [None], kind) for name, kind in schema.items()])
         try:
-            stored = empty.select(self.parsed).dtypes[0]
-            is_row_wise = self.parsed.meta.is_row_separable(schema=empty.schema)
+            exact = with_exact_arithmetic(self.parsed, empty)
+            stored = empty.select(exact).dtypes[0]
+            is_row_wise = exact.meta.is_row_separable(schema=empty.schema)
+        except MisleadingSql as error:
+            raise InputError(f"{self.key}: {self.text!r} is not what it seems. {error}.") from None
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
             types = listing(describe_type(n, schema[n], non_numbers) for n in self.reads)
             raise InputError(
@@ -59,8 +62,6 @@ class Expression:
                 f"{self.key}: {self.text!r} must give one value from each row alone. "
                 "Compute averages, ranks and other window values beforehand."
             )
-        exact = with_exact_arithmetic(self.parsed, empty)
-        stored = empty.select(exact).dtypes[0]
         return convert(exact, stored, plain_type(stored), digits=True), plain_type(stored)
 
 

@@ -1,5 +1,6 @@
 """Finds the files that a source names."""
 
+import errno
 import glob
 import os
 from collections.abc import Iterator, Sequence
@@ -8,7 +9,8 @@ from pathlib import PurePath
 from typing import Literal
 from urllib.parse import unquote
 
-from bigms.errors import InputError
+from bigms.errors import BigmsError, InputError
+from bigms.storage import Entry, Store, store_of
 from bigms.text import listing
 
 Format = Literal["parquet", "csv"]
@@ -25,6 +27,7 @@ class File:
     format: Format
     size: int
     modified_ns: int
+    version: str
 
     @property
     def hive_keys(self) -> dict[str, str | None]:
@@ -36,6 +39,25 @@ class File:
             if key and equals
         }
 
+    def require_visible(self) -> None:
+        """Fail unless this process finds the file that the run was planned on."""
+        found = store_of(self.path).stat(self.path)
+        if found is None:
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), self.path)
+        if (found.size, found.modified_ns) != (self.size, self.modified_ns):
+            raise _changed(self.path)
+
+    def require_unchanged(self) -> None:
+        found = store_of(self.path).stat(self.path)
+        if found is None or not self.version.startswith(found.version):
+            raise _changed(self.path)
+
+
+def _changed(path: str) -> BigmsError:
+    return BigmsError(
+        f"{path} changed during the run, or differs between machines. Run again once it is settled."
+    )
+
 
 def find_files(key: str, patterns: Sequence[str]) -> tuple[list[File], list[str]]:
     """The data files in order, each once, and the paths skipped as being of another kind."""
@@ -43,7 +65,7 @@ def find_files(key: str, patterns: Sequence[str]) -> tuple[list[File], list[str]
     skipped: list[str] = []
     for pattern in patterns:
         try:
-            found = {path: _identify(path) for path in _expand(key, pattern)}
+            found = {entry.path: _identify(entry) for entry in _expand(key, pattern)}
         except OSError as error:
             raise InputError(f"{key}: cannot read {error.filename}: {error.strerror}.") from None
         # Writers leave zero-byte parts behind.
@@ -57,55 +79,53 @@ def find_files(key: str, patterns: Sequence[str]) -> tuple[list[File], list[str]
     return list(files.values()), skipped
 
 
-def _expand(key: str, pattern: str) -> Iterator[str]:
-    if "://" in pattern:
-        raise InputError(f"{key}: this version of bigms reads local files only, not URLs.")
-    if os.path.exists(pattern):
-        matches = [pattern]
+def _expand(key: str, pattern: str) -> Iterator[Entry]:
+    store = store_of(pattern)
+    if entry := store.stat(pattern):
+        matches = [entry]
     elif glob.has_magic(pattern):
-        matches = _visible_matches(pattern)
+        paths = _visible(store.glob(pattern), pattern)
+        matches = [store.stat(path) or Entry(path, False, size=-1) for path in paths]
     else:
         raise InputError(f"{key}: {pattern} does not exist.")
     for match in matches:
-        yield from _walk(match) if os.path.isdir(match) else [match]
+        yield from _walk(store, store.children(match.path)) if match.is_folder else [match]
 
 
-def _visible_matches(pattern: str) -> list[str]:
+def _visible(matches: list[str], pattern: str) -> list[str]:
     parts = PurePath(pattern).parts
     fixed = next(i for i, part in enumerate(parts) if glob.has_magic(part))
     return [
         match
-        for match in sorted(glob.glob(pattern, recursive=True))
+        for match in matches
         if not any(_is_hidden(p) and p not in parts for p in PurePath(match).parts[fixed:])
     ]
 
 
-def _walk(folder: str) -> Iterator[str]:
-    for name in sorted(os.listdir(folder)):
-        path = os.path.join(folder, name)
-        if _is_hidden(name):
+def _walk(store: Store, entries: list[Entry]) -> Iterator[Entry]:
+    for entry in entries:
+        if _is_hidden(entry.name):
             continue
-        if not os.path.isdir(path):
-            yield path
-        elif not _is_bigms_output(path):
-            yield from _walk(path)
+        if not entry.is_folder:
+            yield entry
+        elif not _is_bigms_output(children := store.children(entry.path)):
+            yield from _walk(store, children)
 
 
 def _is_hidden(name: str) -> bool:
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 
-def _is_bigms_output(folder: str) -> bool:
-    return all(os.path.exists(f"{folder}/{n}") for n in ("manifest.json", "scenarios.parquet"))
+def _is_bigms_output(entries: list[Entry]) -> bool:
+    return {"manifest.json", "scenarios.parquet"} <= {entry.name for entry in entries}
 
 
-def _identify(path: str) -> File | None:
-    status = os.stat(path)
-    name = path.lower()
+def _identify(entry: Entry) -> File | None:
+    name = entry.name.lower()
     kind: Format = "csv" if name.endswith(_CSV_ENDINGS) else "parquet"
-    if status.st_size and not name.endswith(_CSV_ENDINGS + _PARQUET_ENDINGS):
+    if entry.size and not name.endswith(_CSV_ENDINGS + _PARQUET_ENDINGS):
         # Hive and Impala write Parquet files with no ending.
-        with open(path, "rb") as stream:
+        with store_of(entry.path).reading(entry.path) as stream:
             if stream.read(4) != b"PAR1":
                 return None
-    return File(path, kind, status.st_size, status.st_mtime_ns)
+    return File(entry.path, kind, entry.size, entry.modified_ns, entry.version)

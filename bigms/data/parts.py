@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import polars as pl
 import pyarrow as pa
-import pyarrow.parquet
 
 from bigms.data import csv
 from bigms.data.files import File
 from bigms.data.types import column
 from bigms.errors import InputError
+from bigms.storage import is_remote
+from bigms.storage.parquet import open_parquet, read_range, row_group_sizes
 from bigms.text import first_line
 
 
@@ -59,10 +61,10 @@ class Piece:
         """The stored values of the named columns, in batches of at most `batch_rows`."""
         columns = [column(name) for name in names] or [pl.repeat(None, pl.len())]
         path, stop = self.part.file.path, self.start + self.n_rows
+        self.part.file.require_visible()
         if self.part.dialect is None:
-            rows = _scan_parquet(path)
-            for start in range(self.start, stop, batch_rows):
-                yield rows.slice(start, min(batch_rows, stop - start)).select(columns)
+            for rows in _parquet_rows(path, names, self.start, stop, batch_rows):
+                yield rows.select(columns)
             return
         seen = 0
         for text in csv.read_text(path, self.part.dialect):
@@ -78,16 +80,38 @@ def open_part(file: File) -> Part:
     if file.format == "csv":
         dialect = csv.sniff(file.path)
         return Part(file, dict.fromkeys(dialect.names, pl.String()), dialect=dialect)
-    try:
-        footer = pyarrow.parquet.read_metadata(file.path)
-        stored = dict(_scan_parquet(file.path).collect_schema())
-    except (OSError, pa.ArrowException, pl.exceptions.PolarsError) as error:
-        raise InputError(
-            f"{file.path} is not a whole Parquet file: {first_line(error)}. Replace or remove it."
-        ) from None
-    sizes = (footer.row_group(i).num_rows for i in range(footer.num_row_groups))
-    return Part(file, stored, tuple(sizes))
+    with _whole_parquet(file.path), open_parquet(file.path) as parquet:
+        if is_remote(file.path):
+            schema = pl.DataFrame(parquet.schema_arrow.empty_table()).schema
+        else:
+            schema = _scan_parquet(file.path).collect_schema()
+        return Part(file, dict(schema), tuple(row_group_sizes(parquet)))
+
+
+def _parquet_rows(
+    path: str, names: Sequence[str], start: int, stop: int, batch_rows: int
+) -> Iterator[pl.LazyFrame]:
+    if not is_remote(path):
+        for first in range(start, stop, batch_rows):
+            yield _scan_parquet(path).slice(first, min(batch_rows, stop - first))
+        return
+    # Polars's own S3 client would be a second one to configure, with its own rules for keys.
+    with _whole_parquet(path), open_parquet(path) as parquet:
+        for batch in read_range(parquet, start, stop, names or None, batch_rows):
+            yield pl.DataFrame(batch).lazy()
 
 
 def _scan_parquet(path: str) -> pl.LazyFrame:
     return pl.scan_parquet(path, glob=False, hive_partitioning=False)
+
+
+@contextmanager
+def _whole_parquet(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (FileNotFoundError, PermissionError) as error:
+        raise InputError(f"Cannot read {path}: {first_line(error)}.") from None
+    except (OSError, pa.ArrowException, pl.exceptions.PolarsError) as error:
+        raise InputError(
+            f"{path} is not a whole Parquet file: {first_line(error)}. Replace or remove it."
+        ) from None

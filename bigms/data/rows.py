@@ -7,8 +7,10 @@ import polars as pl
 
 from bigms.data.expressions import Derived, Expression, describe_type, require_column
 from bigms.data.parts import Piece
+from bigms.data.profiles import Profiler
 from bigms.data.source import Reader, Source, Table, collect
-from bigms.data.types import as_key, column
+from bigms.data.text_values import Role
+from bigms.data.types import as_key, column, is_level, type_name
 from bigms.errors import InputError
 from bigms.job.model import Data
 
@@ -49,7 +51,11 @@ class RowPlan:
 
 
 def plan_rows(
-    data: Data, source: Source, variables: Sequence[str], more_cells: Sequence[str], head_only: bool
+    data: Data,
+    source: Source,
+    variables: Sequence[str],
+    more_cells: Sequence[str],
+    profiler: Profiler,
 ) -> tuple[RowPlan, Table]:
     """Check the job's columns and expressions against the source."""
     for name in data.missing:
@@ -76,7 +82,10 @@ def plan_rows(
     _, exact = derived.towards([*keys.values(), *compared])
     derived, needed = derived.towards([*keys.values(), *compared, *summed])
     amounts = {data.weight} - exact - set(data.missing) if data.weight else set()
-    table = source.select(needed, data.missing, amounts=amounts, head_only=head_only)
+    _, values_read = derived.towards([*cells.values(), *compared, *summed])
+    only_ids = {*strata.values(), *clusters.values()} - values_read
+    roles: dict[str, Role] = {name: "id" if name in only_ids else "value" for name in needed}
+    table = source.select(roles, data.missing, profiler, amounts=amounts)
 
     steps, schema = derived.bind(table.reader.plain_schema, table.non_numbers)
     outputs = {}
@@ -84,10 +93,17 @@ def plan_rows(
         values, kind = expression.bind(schema, table.non_numbers)
         outputs[role] = _for_role(role, expression, values, kind, table)
     for key, name in keys.items():
-        if schema[name].is_nested():
-            raise InputError(f"The column {name!r} holds {schema[name]}, not single values.")
+        if schema[name].is_nested() or (key in cells and not is_level(schema[name])):
+            raise _unusable(name, schema[name])
         outputs[key] = as_key(column(name), schema[name])
     return RowPlan(data, table.reader, steps, outputs, cells, strata, clusters), table
+
+
+def _unusable(name: str, kind: pl.DataType) -> InputError:
+    return InputError(
+        f"{name!r} is a {type_name(kind)}, which bigms cannot use here. "
+        "Turn it into a number or text with data.derive."
+    )
 
 
 def _numbered(prefix: str, names: Sequence[str]) -> dict[str, str]:
@@ -98,6 +114,8 @@ def _for_role(
     role: str, expression: Expression, values: pl.Expr, kind: pl.DataType, table: Table
 ) -> pl.Expr:
     if role == "outcome":
+        if not is_level(kind):
+            raise _unusable(expression.text, kind)
         # Its values are checked in the scan, where a message can show them.
         return values.cast(pl.Boolean) if kind == pl.Null else values
     if not (kind.is_numeric() or kind in (pl.Boolean, pl.Null)):

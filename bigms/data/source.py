@@ -3,15 +3,24 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import polars as pl
 
-from bigms.data import csv
 from bigms.data.files import find_files
 from bigms.data.parts import Part, Piece, open_part
-from bigms.data.text_values import TextProfile, parse
-from bigms.data.types import column, common_type, convert, plain_type, type_name, without_codes
+from bigms.data.profiles import Profiler, Request
+from bigms.data.text_values import Role, TextProfile, parse
+from bigms.data.types import (
+    column,
+    common_type,
+    convert,
+    plain_type,
+    takes_codes,
+    type_name,
+    without_codes,
+)
 from bigms.errors import InputError
 from bigms.text import first_line, listing
 
@@ -91,7 +100,9 @@ class Source:
     @classmethod
     def open(cls, key: str, patterns: Sequence[str]) -> "Source":
         files, skipped = find_files(key, patterns)
-        parts = [open_part(file) for file in files]
+        # On remote storage, reading a footer is mostly waiting.
+        with ThreadPoolExecutor(8) as pool:
+            parts = list(pool.map(open_part, files))
         filled = [part for part in parts if part.dialect or part.n_rows]
         return cls(key, filled or parts[:1], skipped)
 
@@ -102,66 +113,61 @@ class Source:
 
     def select(
         self,
-        needed: Collection[str],
+        roles: Mapping[str, Role],
         missing: Codes,
+        profiler: Profiler,
         *,
-        carry_all: bool = False,
-        spelled: Collection[str] = (),
+        keep_stored: bool = False,
         amounts: Collection[str] = (),
-        head_only: bool = False,
     ) -> Table:
-        """The needed columns in plain types or, with `carry_all`, every column as it is stored.
-
-        In CSV, carried and `spelled` columns are text if a number would change them, as with 007.
-        A CSV column's type depends on all its values, so CSV files are read through here,
-        unless `head_only`.
-        """
-        names = [name for name in self.columns if carry_all or name in needed]
-        profiles: dict[str, TextProfile] = defaultdict(TextProfile)
-        parts = [self._profile(part, names, missing, profiles, head_only) for part in self.parts]
-        typed = set(needed) - set(spelled)
-        text_types = {name: p.kind(keep_padding=name not in typed) for name, p in profiles.items()}
+        """The named columns in plain types or, with `keep_stored`, as the files have them."""
+        names = [name for name in self.columns if name in roles]
+        parts, profiles = self._profile({n: _text_codes(missing, n) for n in names}, profiler)
+        text_types = {name: profile.kind(roles[name]) for name, profile in profiles.items()}
         texts = [name for name, kind in text_types.items() if kind == pl.String]
         for name in texts:
-            if name in typed and name not in missing:
+            if roles[name] in ("value", "id") and name not in missing:
                 self._refuse_marks(name, profiles[name])
-        schema = {name: self._shared_type(name, text_types, carry_all) for name in names}
-        non_numbers = {
-            name: profile.non_number for name, profile in profiles.items() if profile.non_number
-        }
-        verbatim = frozenset(texts) - set(needed)
+        schema = {name: self._shared_type(name, text_types, keep_stored) for name in names}
+        for name, kind in schema.items():
+            if missing.get(name) and not takes_codes(plain_type(kind)):
+                raise InputError(
+                    f"data.missing: {name!r} is a {type_name(kind)}, which has no codes. "
+                    "Use NULLIF or CASE in data.derive."
+                )
+        non_numbers = {name: p.non_number for name, p in profiles.items() if p.non_number}
+        verbatim = frozenset(name for name in texts if roles[name] == "carried")
         reader = Reader(schema, text_types, missing, frozenset(amounts), verbatim)
         return Table(parts, reader, non_numbers, self.skipped)
 
     def _profile(
-        self,
-        part: Part,
-        names: list[str],
-        missing: Codes,
-        profiles: dict[str, TextProfile],
-        head_only: bool,
-    ) -> Part:
-        """Add the part's text values to the profiles, and count its rows if it is a CSV file."""
-        hive_keys = part.file.hive_keys
-        for name in names:
-            if name in part.stored:
-                continue
-            if name not in hive_keys:
-                raise InputError(
-                    f"{self.key}: {part.file.path} has no column {name!r}, which other files have."
-                )
-            value = pl.Series([hive_keys[name]], dtype=pl.String)
-            profiles[name].update(value, _text_codes(missing, name))
-        if part.dialect is None:
-            return part
-        n_rows = 0
-        for text in csv.read_text(part.file.path, part.dialect):
-            n_rows += text.height
-            for name in part.stored.keys() & names:
-                profiles[name].update(text.get_column(name), _text_codes(missing, name))
-            if head_only:
-                break
-        return replace(part, row_groups=(n_rows,))
+        self, codes: dict[str, list[str]], profiler: Profiler
+    ) -> tuple[list[Part], dict[str, TextProfile]]:
+        """The parts with their rows counted, and the profiles of the columns stored as text."""
+        profiles: dict[str, TextProfile] = defaultdict(TextProfile)
+        hive_values = defaultdict(list)
+        for part in self.parts:
+            for name in (name for name in codes if name not in part.stored):
+                if name not in part.file.hive_keys:
+                    raise InputError(
+                        f"{self.key}: {part.file.path} has no column {name!r}, "
+                        "which other files have."
+                    )
+                hive_values[name].append(part.file.hive_keys[name])
+        for name, values in hive_values.items():
+            profiles[name] = TextProfile.of(pl.Series(values, dtype=pl.String), codes[name])
+
+        requests = [
+            Request(part, {name: codes[name] for name in codes if name in part.stored})
+            for part in self.parts
+            if part.dialect
+        ]
+        counted = {}
+        for (part, _), (n_rows, columns) in zip(requests, profiler(requests), strict=True):
+            counted[part.file] = replace(part, row_groups=(n_rows,))
+            for name, profile in columns.items():
+                profiles[name] += profile
+        return [counted.get(part.file, part) for part in self.parts], profiles
 
     def _refuse_marks(self, name: str, profile: TextProfile) -> None:
         """Among words, NA may be a missing value or Namibia."""

@@ -46,6 +46,15 @@ def as_key(values: pl.Expr, kind: pl.DataType) -> pl.Expr:
     return values.cast(pl.Int64) if kind in (pl.Boolean, pl.Null) else values
 
 
+def takes_codes(kind: pl.DataType) -> bool:
+    return kind.is_numeric() or kind in (pl.Boolean, pl.String, pl.Date, pl.Null)
+
+
+def is_level(kind: pl.DataType) -> bool:
+    """Whether values of this plain type can be written out, as a level or an outcome must be."""
+    return takes_codes(kind) or kind in (pl.Datetime, pl.Time)
+
+
 def without_codes(values: pl.Expr, kind: pl.DataType, codes: list[int | float | str]) -> pl.Expr:
     """Null in place of NaN and of the codes for no answer."""
     if kind.is_float():
@@ -63,4 +72,4 @@ def without_codes(values: pl.Expr, kind: pl.DataType, codes: list[int | float | 
 def type_name(kind: pl.DataType) -> str:
     if kind.is_numeric():
         return "numeric"
-    return {pl.String(): "text", pl.Null(): "empty"}.get(kind, str(kind).lower())
+    return {pl.String(): "text", pl.Null(): "empty"}.get(kind, kind.base_type().__name__.lower())

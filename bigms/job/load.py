@@ -3,10 +3,12 @@
 import codecs
 import glob
 import os
+import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from pydantic import ValidationError
 
@@ -14,10 +16,20 @@ from bigms.errors import InputError
 from bigms.job.messages import explain
 from bigms.job.model import Job
 
-_PATH_KEYS = (("data", "source"), ("targets", "source"), ("output", "path"))
+_PATH_KEYS = (
+    ("data", "source"),
+    ("targets", "source"),
+    ("output", "path"),
+    ("output", "checkpoint"),
+)
 
 
-def load_job(path: Path, overrides: Sequence[str] = (), out: str | None = None) -> Job:
+def load_job(
+    path: Path,
+    overrides: Sequence[str] = (),
+    out: str | None = None,
+    checkpoint: str | bool | None = None,
+) -> Job:
     """The validated job, with absolute paths and its output folder filled in."""
     tree = _read_toml(path)
     _resolve_paths(tree, os.path.abspath(path.parent))
@@ -26,6 +38,8 @@ def load_job(path: Path, overrides: Sequence[str] = (), out: str | None = None) 
     output = tree.setdefault("output", {})
     if isinstance(output, dict):
         output["path"] = out if out is not None else output.get("path", f"out/{path.stem}")
+        if checkpoint is not None:
+            output["checkpoint"] = checkpoint
     # Whatever is still relative came from the command line.
     _resolve_paths(tree, os.getcwd())
     return validate_job(tree)
@@ -86,16 +100,34 @@ def _resolve_paths(tree: dict[str, Any], base: str) -> None:
     for name, key in _PATH_KEYS:
         section = tree.get(name)
         if isinstance(section, dict) and key in section:
-            section[key] = _resolve(section[key], base, may_be_glob=key == "source")
+            section[key] = _resolve(f"{name}.{key}", section[key], base)
 
 
-def _resolve(value: Any, base: str, may_be_glob: bool) -> Any:
+def _resolve(key: str, value: Any, base: str) -> Any:
     if isinstance(value, list):
-        return [_resolve(item, base, may_be_glob) for item in value]
-    if not isinstance(value, str) or not value or "://" in value:
+        return [_resolve(key, item, base) for item in value]
+    if not isinstance(value, str) or not value:
         return value
+    if "://" in value:
+        return _checked_url(key, value)
+    may_be_glob = key.endswith(".source")
     value = os.path.expanduser(value)
     if may_be_glob and glob.has_magic(value) and not os.path.exists(os.path.join(base, value)):
         # Brackets in the folder's own name are no pattern.
         base = glob.escape(base)
     return os.path.normpath(os.path.join(base, value))
+
+
+def _checked_url(key: str, url: str) -> str:
+    """No message repeats the URL, which may hold a secret."""
+    scheme, _, rest = url.partition("://")
+    if scheme == "file":
+        return os.path.abspath(unquote(rest.removeprefix("localhost")))
+    if scheme != "s3":
+        raise InputError(f"{key}: bigms takes s3:// and file:// URLs, but not {scheme[:10]}://.")
+    if not re.fullmatch(r"[\w.-]+(/.*)?", rest) or re.search(r"\?[\w-]+=", rest):
+        raise InputError(
+            f"{key}: write s3://bucket/path, with no credentials or options. "
+            "Those come from the environment, such as AWS_ACCESS_KEY_ID."
+        )
+    return url.rstrip("/")

@@ -1,6 +1,7 @@
 """The keys of a job file. Their descriptions go into schemas/job.schema.json."""
 
 import math
+from datetime import date
 from decimal import Decimal
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -51,12 +52,22 @@ def _threshold(value: Any) -> Any:
     return value
 
 
+def _grid_value(value: Any) -> Any:
+    if type(value) is date:
+        return value.isoformat()
+    if not (isinstance(value, str) or (isinstance(value, int | float) and abs(value) < 2**62)):
+        raise ValueError("it must be text, a date, or a finite number below 4e18")
+    return value
+
+
 Many = Annotated[list[T], BeforeValidator(_listed), AfterValidator(_without_repeats), _OrSingle]
 Text = Annotated[str, Field(min_length=1)]
 Sql = Annotated[Text, BeforeValidator(_number_as_sql)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Ends = Annotated[list[float], Field(min_length=2, max_length=2), AfterValidator(_ordered)]
 Tau = Annotated[float | Literal["mean"], BeforeValidator(_threshold)]
+GridValue = Annotated[bool | int | float | str, BeforeValidator(_grid_value)]
+Step = Annotated[int | float, BeforeValidator(_grid_value)]
 Region = Literal["guarded", "asymptotic", "finite", "sample"]
 Design = Literal["random", "fixed"]
 
@@ -76,7 +87,7 @@ class Data(Section):
     """The survey and its design."""
 
     source: Many[Text] = Field(min_length=1)
-    """A Parquet or CSV file, a folder (hive partitions too), a glob, or a list of them."""
+    """A Parquet or CSV file, a folder (hive partitions too), a glob, or a list; s3:// works too."""
     outcome: Sql
     """A column or a row-wise SQL expression that is 0/1 or boolean."""
     weight: Sql | None = None
@@ -126,9 +137,9 @@ class Inference(Section):
 class Steps(Section):
     """Evenly spaced values from start to stop, both included."""
 
-    start: int | Finite
-    stop: int | Finite
-    step: int | Finite = 1
+    start: Step
+    stop: Step
+    step: Step = 1
 
     @model_validator(mode="after")
     def _ascending(self) -> Self:
@@ -150,9 +161,7 @@ class Steps(Section):
 class Targets(Section):
     """What to label. Without either key, the observed cells."""
 
-    grid: (
-        dict[str, Steps | Annotated[Many[bool | int | Finite | str], Field(min_length=1)]] | None
-    ) = None
+    grid: dict[str, Steps | Annotated[Many[GridValue], Field(min_length=1)]] | None = None
     """For each variable, a list or {start, stop, step}. Others take their observed values."""
     source: Many[Text] = []
     """A table whose rows are the targets, given in the same ways as data.source."""
@@ -203,9 +212,15 @@ class Output(Section):
     """Where the results go."""
 
     path: Text | None = None
-    """The output folder. Without it, out/<job name> in the working folder."""
+    """The output folder or s3:// URL. Without it, out/<job name> in the working folder."""
     cluster_scores: bool = False
     """Whether to write clusters.parquet."""
+    checkpoint: bool | Text = True
+    """Where sums are kept for later runs: true for beside the output, a folder, or false."""
+
+    @property
+    def folder(self) -> str:
+        return self.path or "out"
 
 
 class Job(Section):

@@ -20,6 +20,17 @@ class InputFile(Section):
     modified_ns: int
     """Nanoseconds since 1970."""
     rows: int
+    reused_rows: int
+    """Those whose sums came from the checkpoint."""
+
+
+class Checkpoint(Section):
+    """How much of the scan an earlier run had done."""
+
+    path: str | None
+    """The folder with this job's sums; null if the checkpoint was off."""
+    reused_rows: int
+    scanned_rows: int
 
 
 class Rows(Section):
@@ -52,6 +63,7 @@ class Manifest(Section):
     """With defaults filled in and absolute paths. An infinite bound is the text Infinity."""
     inputs: list[InputFile]
     target_inputs: list[InputFile]
+    checkpoint: Checkpoint
     rows: Rows
     design: SurveyDesign
     renamed_columns: dict[str, str]

@@ -35,6 +35,8 @@ def _survey(record: Manifest, first: dict[str, Any]) -> list[str]:
     lines = [["Rows", f"{rows.used:,} used of {rows.read:,}"]]
     if rows.used < rows.read:
         lines.append(["Left out", describe_left_out(rows.left_out)])
+    if reused := record.checkpoint.reused_rows:
+        lines.append(["Reused", f"the sums of {count(reused, 'row')}, from the checkpoint"])
     clusters = count(design.clusters, "cluster") if data.cluster else "independent rows"
     strata = f" in {count(design.strata, 'stratum', 'strata')}" if data.strata else ""
     weights = f"weighted by {data.weight}" if data.weight else "unweighted"

@@ -10,7 +10,7 @@ from bigms.inference.regions import needs_strict_fit
 from bigms.run.fits import Fit, intervals_of
 from bigms.run.label import Tally
 from bigms.run.plan import Plan
-from bigms.run.scan import Survey
+from bigms.run.survey import Survey
 from bigms.text import count, describe_cell, listing
 
 _MANY_CELLS, _FEW_ROWS_EACH = 200, 10

@@ -6,6 +6,7 @@ from bigms.data.parts import Piece
 from bigms.data.screen import screen
 from bigms.data.source import Table
 from bigms.data.types import type_name
+from bigms.run.checkpoint import checkpoint_root
 from bigms.run.plan import Plan
 from bigms.text import aligned, count
 
@@ -37,6 +38,7 @@ def describe_plan(plan: Plan) -> str:
         ["Scenarios", f"{plan.n_scenarios:,}: {'; '.join(settings)}"],
         ["Targets", _targets(plan)],
         ["Output", plan.output],
+        ["Checkpoint", checkpoint_root(plan.job.output) or "off"],
     ]
     closing = "The job fits the data's columns. Only a run checks every row, and the term names."
     return "\n".join([*aligned(lines), "", closing])

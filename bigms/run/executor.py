@@ -1,11 +1,11 @@
-"""Runs task graphs, and reports how far they are."""
+"""Runs task graphs in this process, and reports how far they are."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import dask.system
 import dask.threaded
-from dask.task_spec import TaskRef
+from dask.task_spec import Task, TaskRef
 
 from bigms.run.graph import Graph
 
@@ -19,22 +19,30 @@ class Executor(Protocol):
     def compute(
         self, graph: Graph, wanted: Sequence[TaskRef], on_progress: OnProgress
     ) -> list[Any]:
-        """The values of the wanted tasks. No task is still running when this returns or raises."""
+        """The values of the wanted tasks."""
 
 
 class Threads:
-    """One process on all cores. Polars, NumPy and HiGHS release the interpreter lock."""
+    """Polars, NumPy and HiGHS release the interpreter lock, so threads fill the cores."""
 
-    n_threads = dask.system.CPU_COUNT
+    def __init__(self, n_threads: int | None = None) -> None:
+        self.n_threads: int = n_threads or dask.system.CPU_COUNT
 
     def compute(
         self, graph: Graph, wanted: Sequence[TaskRef], on_progress: OnProgress
     ) -> list[Any]:
         def after_task(key: Any, result: Any, tasks: Any, state: Any, worker: Any) -> None:
-            done = len(state["finished"])
-            on_progress(done, done + sum(len(state[k]) for k in ("ready", "waiting", "running")))
+            on_progress(len(state["finished"]), len(graph.calls))
 
+        tasks = {key: Task(key, function, *args) for key, (function, args) in graph.calls.items()}
         keys = [reference.key for reference in wanted]
         callbacks = [(None, None, None, after_task, None)]
-        with dask.threaded.ContextAwareThreadPoolExecutor(self.n_threads) as pool:
-            return list(dask.threaded.get(graph.nodes, keys, pool=pool, callbacks=callbacks))
+        pool = dask.threaded.ContextAwareThreadPoolExecutor(self.n_threads)
+        try:
+            values = dask.threaded.get(tasks, keys, pool=pool, callbacks=callbacks)
+        except Exception:
+            # Running tasks finish before their folder is removed. A signal does not wait for them.
+            pool.shutdown(cancel_futures=True)
+            raise
+        pool.shutdown()
+        return list(values)

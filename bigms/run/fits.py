@@ -15,8 +15,9 @@ from bigms.job.model import Model
 from bigms.job.scenarios import Scenario, list_scenarios
 from bigms.run.graph import Graph
 from bigms.run.plan import Plan
-from bigms.run.scan import Survey
 from bigms.run.stages import Stages
+from bigms.run.survey import Survey
+from bigms.solve.conditioning import check_conditioning
 from bigms.solve.constraints import Constraints
 from bigms.solve.fit import log_p_value
 from bigms.solve.regressors import Regressors, fit_regressors
@@ -33,8 +34,12 @@ class Fit:
     log_p_value: float | None
 
 
-def fit_scenarios(plan: Plan, survey: Survey, stages: Stages) -> tuple[Regressors, list[Fit]]:
+def fit_scenarios(
+    plan: Plan, survey: Survey, stages: Stages
+) -> tuple[Regressors, list[Fit], list[str]]:
+    """The frozen formula, a fit for each scenario, and any warnings about the formula."""
     regressors, matrix = fit_regressors(plan.index, survey.cells)
+    warnings = check_conditioning(matrix, regressors.terms)
     model = plan.job.model
     ends = _coefficient_limits(model, regressors.terms)
     graph = Graph()
@@ -54,7 +59,11 @@ def fit_scenarios(plan: Plan, survey: Survey, stages: Stages) -> tuple[Regressor
             tasks[test] = graph.add(_test_model, constraints, moments, test)
         pending.append((scenario, signs, problem, test))
     results = dict(zip(tasks, stages.compute(graph, list(tasks.values())), strict=True))
-    return regressors, [Fit(s, signs, results[p], results[t]) for s, signs, p, t in pending]
+    return (
+        regressors,
+        [Fit(s, signs, results[p], results[t]) for s, signs, p, t in pending],
+        warnings,
+    )
 
 
 def intervals_of(moments: Moments, scenario: Scenario) -> Intervals:

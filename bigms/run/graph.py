@@ -1,45 +1,43 @@
-"""Builds Dask task graphs."""
+"""Describes a stage's tasks, for any executor to run on Dask."""
 
-import operator
 import uuid
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
-from dask.utils import funcname
+from dask.task_spec import TaskRef
 
 Key = tuple[str, int]
+_FAN_IN = 8
+
+
+class Call(NamedTuple):
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    """A TaskRef among these stands for that task's result."""
 
 
 class Graph:
     def __init__(self) -> None:
-        self.nodes: dict[Key, GraphNode] = {}
+        self.calls: dict[Key, Call] = {}
         # A scheduler treats equal keys as one task, even from different runs.
         self._token = uuid.uuid4().hex
 
     def add(self, function: Callable[..., Any], *args: Any) -> TaskRef:
-        """A call whose arguments may be references to other tasks."""
-        key = self._key(funcname(function))
-        self.nodes[key] = Task(key, function, *args)
+        key = (f"{function.__name__.strip('_')}-{self._token}", len(self.calls))
+        self.calls[key] = Call(function, args)
         return TaskRef(key)
 
     def share(self, value: Any) -> TaskRef:
         """A value that many tasks use, to be sent only once."""
-        key = self._key("value")
-        self.nodes[key] = DataNode(key, value)
-        return TaskRef(key)
+        return self.add(_shared, value)
 
-    def item(self, sequence: TaskRef, position: int) -> TaskRef:
-        return self.add(operator.getitem, sequence, position)
-
-    def fold(
-        self, combine: Callable[[list[Any]], Any], items: Sequence[TaskRef], fan_in: int
-    ) -> TaskRef:
-        """Combine the items in a tree, so that few are held at a time."""
+    def fold(self, combine: Callable[..., Any], items: Sequence[TaskRef], *first: Any) -> TaskRef:
+        """Call `combine(*first, *some_items)` in a tree, so that few are held at a time."""
         while len(items) > 1:
-            batches = (items[start : start + fan_in] for start in range(0, len(items), fan_in))
-            items = [self.add(combine, List(*b)) if len(b) > 1 else b[0] for b in batches]
+            batches = (items[start : start + _FAN_IN] for start in range(0, len(items), _FAN_IN))
+            items = [self.add(combine, *first, *batch) for batch in batches]
         return items[0]
 
-    def _key(self, name: str) -> Key:
-        return f"{name.strip('_')}-{self._token}", len(self.nodes)
+
+def _shared(value: Any) -> Any:
+    return value

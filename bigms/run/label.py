@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -17,13 +16,15 @@ from bigms.output.tables import TARGETS
 from bigms.run.fits import Fit, by_solution
 from bigms.run.graph import Graph
 from bigms.run.plan import Plan
-from bigms.run.scan import Survey
 from bigms.run.stages import Stages
+from bigms.run.survey import Survey
 from bigms.run.targets import Block
 from bigms.solve.bounds import index_bounds
 from bigms.solve.constraints import Polytope
 from bigms.solve.decisions import NO_LABEL, REASONS, decide, uniform_draws
 from bigms.solve.regressors import Regressors
+from bigms.storage import store_of
+from bigms.storage.parquet import write_frame
 
 Group = tuple[Polytope | None, list[Scenario]]
 # Totals by scenario number and the column of scenarios.parquet that they go to.
@@ -74,8 +75,9 @@ def label_targets(
     regressors: Regressors,
     fits: list[Fit],
     stages: Stages,
-    folder: Path,
-) -> Tally:
+    folder: str,
+) -> tuple[Tally, list[str]]:
+    """The label counts, and the names of the files written."""
     n_threads = stages.executor.n_threads
     blocks = plan.targets.blocks(survey.cells, n_threads)
     groups = [(solution.polytope, scenarios) for solution, scenarios in by_solution(fits)]
@@ -84,10 +86,10 @@ def label_targets(
     graph = Graph()
     hands = [graph.share(groups[first::n_hands]) for first in range(n_hands)]
     labeller = Labeller(regressors, plan.job.decision)
-    shared, parts = graph.share(labeller), folder / TARGETS.file
-    parts.mkdir()
+    shared = graph.share(labeller)
+    store_of(folder).make_folder(f"{folder}/{TARGETS.file}")
     tasks = [
-        graph.add(_label_block, shared, block, hand, plan.renames, parts, number)
+        graph.add(label_block, shared, block, hand, plan.renames, folder, number)
         for number, block in enumerate(blocks)
         for hand in hands
     ]
@@ -96,20 +98,25 @@ def label_targets(
     shares = survey.moments.weight / survey.moments.total_weight
     tasks += [graph.add(_weigh_cells, labeller, survey.cells, shares, hand) for hand in hands]
     total: Tally = Counter()
-    for tally in stages.compute(graph, tasks):
+    files = []
+    for tally, names in stages.compute(graph, tasks):
         total.update(tally)
-    return total
+        files += names
+    for part in plan.targets.parts:
+        part.file.require_unchanged()
+    return total, files
 
 
-def _label_block(
+def label_block(
     labeller: Labeller,
     block: Block,
     groups: list[Group],
     renames: dict[str, str],
-    parts: Path,
+    folder: str,
     block_number: int,
-) -> Tally:
+) -> tuple[Tally, list[str]]:
     tally: Tally = Counter()
+    files = []
     for batch_number, (shown, values) in enumerate(block.batches()):
         shown = shown.rename(renames, strict=False)
         for (_, scenarios), results in zip(groups, labeller.label(values, groups), strict=True):
@@ -117,22 +124,24 @@ def _label_block(
             counts["n_targets"] = results.height
             for scenario in scenarios:
                 # Readers take the parts in the order of their names.
-                name = f"part-{scenario.scenario:04}-{block_number:07}-{batch_number:05}.parquet"
-                TARGETS.frame(scenario, results.to_dict(), shown).write_parquet(parts / name)
+                place = f"{scenario.scenario:04}-{block_number:07}-{batch_number:05}"
+                files.append(f"{TARGETS.file}/part-{place}.parquet")
+                frame = TARGETS.frame(scenario, results.to_dict(), shown)
+                write_frame(frame, f"{folder}/{files[-1]}")
                 tally.update({(scenario.scenario, key): n for key, n in counts.items()})
-    return tally
+    return tally, files
 
 
 def _weigh_cells(
     labeller: Labeller, cells: pl.DataFrame, shares: Floats, groups: list[Group]
-) -> dict[tuple[int, str], float]:
+) -> tuple[dict[tuple[int, str], float], list[str]]:
     """The share of the population under each label, whatever the targets are."""
     return {
         (scenario.scenario, f"share_{name}"): float(shares[mask.to_numpy()].sum())
         for (_, scenarios), results in zip(groups, labeller.label(cells, groups), strict=True)
         for name, mask in _classes(results).items()
         for scenario in scenarios
-    }
+    }, []
 
 
 def _classes(results: pl.DataFrame) -> dict[str, pl.Series]:

@@ -1,29 +1,31 @@
 """A whole run, from a job to a published folder."""
 
-import itertools
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from pathlib import Path
 
 import polars as pl
-import pyarrow.parquet
 
 from bigms.data.parts import Part
 from bigms.data.screen import CAUSES
 from bigms.job.model import Job
 from bigms.output import manifest
 from bigms.output.observers import Observer
-from bigms.output.publish import list_files, publishing
+from bigms.output.publish import keep_only, publishing
 from bigms.output.tables import CELLS, COEFFICIENTS, SCENARIOS
 from bigms.run.advice import run_warnings
+from bigms.run.checkpoint import checkpoint_root
 from bigms.run.executor import Executor, Threads
 from bigms.run.fits import fit_scenarios
 from bigms.run.label import label_targets
 from bigms.run.plan import Plan, make_plan
+from bigms.run.profiler import TaskProfiler
 from bigms.run.results import cell_tables, coefficient_table, scenario_table
-from bigms.run.scan import Survey, scan
 from bigms.run.stages import Stages
+from bigms.run.survey import Survey, aggregate
+from bigms.storage import store_of
+from bigms.storage.parquet import write_frame, write_in_turn
 
 
 @dataclass(frozen=True)
@@ -43,31 +45,29 @@ def run_job(
 ) -> Outcome:
     stages = Stages(executor or Threads(), observer or Observer())
     with stages.stage("plan"):
-        plan = make_plan(job)
+        profiler = TaskProfiler(stages, checkpoint_root(job.output))
+        plan = make_plan(job, profiler)
     with publishing(plan.output) as folder:
-        with stages.stage("scan"):
-            survey = scan(plan, stages, folder)
+        profiler.save()
+        survey = aggregate(plan, stages, folder)
         with stages.stage("fit"):
-            regressors, fits = fit_scenarios(plan, survey, stages)
+            regressors, fits, warnings = fit_scenarios(plan, survey, stages)
         with stages.stage("label"):
-            tally = label_targets(plan, survey, regressors, fits, stages, folder)
+            tally, target_files = label_targets(plan, survey, regressors, fits, stages, folder)
         with stages.stage("write"):
             scenarios = scenario_table(fits, tally)
             coefficients = coefficient_table(fits, regressors.terms)
-            scenarios.write_parquet(folder / SCENARIOS.file)
-            coefficients.write_parquet(folder / COEFFICIENTS.file)
-            _write_in_turn(cell_tables(fits, survey, plan.renames), folder / CELLS.file)
-            warnings = run_warnings(plan, survey, regressors.terms, fits, tally)
-        record = _manifest(plan, survey, warnings, stages.seconds, list_files(folder))
-        (folder / manifest.FILE).write_text(record.model_dump_json(indent=2), encoding="utf-8")
+            write_frame(scenarios, f"{folder}/{SCENARIOS.file}")
+            write_frame(coefficients, f"{folder}/{COEFFICIENTS.file}")
+            write_in_turn(cell_tables(fits, survey, plan.renames), f"{folder}/{CELLS.file}")
+            files = [SCENARIOS.file, COEFFICIENTS.file, CELLS.file]
+            files += sorted(target_files + survey.cluster_files)
+            keep_only(folder, files)
+            warnings += run_warnings(plan, survey, regressors.terms, fits, tally)
+        record = _manifest(plan, survey, warnings, stages.seconds, files)
+        text = record.model_dump_json(indent=2)
+        store_of(folder).write(f"{folder}/{manifest.FILE}", text.encode())
     return Outcome(plan.output, record, scenarios, coefficients)
-
-
-def _write_in_turn(frames: Iterator[pl.DataFrame], path: Path) -> None:
-    first = next(frames)
-    with pyarrow.parquet.ParquetWriter(path, first.to_arrow().schema, compression="zstd") as writer:
-        for frame in itertools.chain([first], frames):
-            writer.write_table(frame.to_arrow())
 
 
 def _manifest(
@@ -80,8 +80,13 @@ def _manifest(
         created=datetime.now(UTC).isoformat(timespec="seconds"),
         versions=manifest.package_versions(),
         job=plan.job,
-        inputs=_input_files(plan.survey.parts),
-        target_inputs=_input_files(plan.targets.parts),
+        inputs=_input_files(plan.survey.parts, survey.reused_rows),
+        target_inputs=_input_files(plan.targets.parts, Counter()),
+        checkpoint=manifest.Checkpoint(
+            path=survey.checkpoint,
+            reused_rows=survey.reused_rows.total(),
+            scanned_rows=plan.survey.n_rows - survey.reused_rows.total(),
+        ),
         rows=manifest.Rows(
             read=plan.survey.n_rows,
             used=int(moments.n_rows.sum()),
@@ -99,10 +104,14 @@ def _manifest(
     )
 
 
-def _input_files(parts: Iterable[Part]) -> list[manifest.InputFile]:
+def _input_files(parts: Iterable[Part], reused: Counter[str]) -> list[manifest.InputFile]:
     return [
         manifest.InputFile(
-            path=p.file.path, bytes=p.file.size, modified_ns=p.file.modified_ns, rows=p.n_rows
+            path=p.file.path,
+            bytes=p.file.size,
+            modified_ns=p.file.modified_ns,
+            rows=p.n_rows,
+            reused_rows=reused[p.file.path],
         )
         for p in parts
     ]

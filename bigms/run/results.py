@@ -8,7 +8,7 @@ import polars as pl
 from bigms.output.tables import CELLS, COEFFICIENTS, SCENARIOS
 from bigms.run.fits import Fit, intervals_of
 from bigms.run.label import Tally
-from bigms.run.scan import Survey
+from bigms.run.survey import Survey
 
 
 def scenario_table(fits: list[Fit], tally: Tally) -> pl.DataFrame:

@@ -1,52 +1,105 @@
-"""Chooses how finely to shuffle. The choice affects time and memory, never the result."""
+"""Brings each cluster's sums together, then each stratum's, and reduces them where they meet.
 
+A task reads one range of hashes from every stored table. So the tables pass through storage and
+never through the driver, and a lost worker loses only its own task.
+"""
+
+import itertools
 import math
+import uuid
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import polars as pl
 
-from bigms.data.parts import Piece
+from bigms.aggregate.levels import clusters_to_strata, strata_to_survey
+from bigms.aggregate.pieces import merge_checked
+from bigms.aggregate.stored import N_SLOTS, Slice, Stored, store_sums
+from bigms.aggregate.sums import Sums
 from bigms.data.rows import RowPlan
+from bigms.output.tables import CLUSTERS
+from bigms.run.graph import Graph
+from bigms.run.plan import Plan
+from bigms.run.stages import Stages
+from bigms.storage import store_of
+from bigms.storage.parquet import write_frame
 
-BUCKET_ENTRIES = 1 << 20
-_MAX_BUCKETS = 256
-_SAMPLES, _SAMPLE_ROWS = 4, 1 << 15
-
-
-class Buckets(NamedTuple):
-    clusters: int = 1
-    strata: int = 1
-
-
-def choose_buckets(plan: RowPlan, pieces: Sequence[Piece]) -> Buckets:
-    """Estimate the (cell, cluster) and (cell, stratum) tables' sizes from a few slices of rows."""
-    n_rows = sum(piece.n_rows for piece in pieces)
-    if n_rows <= 2 * BUCKET_ENTRIES or not (plan.clusters or plan.strata):
-        return Buckets()
-    chosen = [pieces[i * len(pieces) // _SAMPLES] for i in range(_SAMPLES)]
-    samples = [
-        next(plan.batches(Piece(piece.part, piece.start, min(piece.n_rows, _SAMPLE_ROWS))))
-        for piece in {id(piece): piece for piece in chosen}.values()
-    ]
-    sample = pl.concat(samples)
-    cells = list(plan.cells)
-    n_cells = _distinct(sample, cells)
-
-    def buckets(group: list[str]) -> int:
-        at_this_rate = sample.n_unique([*cells, *group]) / sample.height * n_rows
-        entries = min(at_this_rate, n_cells * _distinct(sample, group))
-        return min(math.ceil(entries / BUCKET_ENTRIES), _MAX_BUCKETS)
-
-    strata = list(plan.strata)
-    return Buckets(
-        buckets([*strata, *plan.clusters]) if plan.clusters else 1, buckets(strata) if strata else 1
-    )
+# Small buckets are faster in themselves, but each one has to open every table.
+BUCKET_ENTRIES, _LARGEST_BUCKET = 1 << 20, 1 << 22
+_ENOUGH_BUCKETS = 48
 
 
-def _distinct(sample: pl.DataFrame, keys: list[str]) -> float:
-    """A capture-recapture estimate of the number of keys in all rows."""
-    middle = sample.height // 2
-    first, second = (half.select(keys).unique() for half in (sample[:middle], sample[middle:]))
-    both = first.join(second, on=keys, how="semi", nulls_equal=True).height
-    return first.height * second.height / both if both else math.inf
+@dataclass(frozen=True)
+class _ClusterFile:
+    path: str
+    renames: dict[str, str]
+
+
+def reduce_to_cells(
+    plan: Plan, stages: Stages, tables: Sequence[Stored], scratch: str, staging: str
+) -> tuple[Sums, list[str]]:
+    """Sums over the whole survey, and the names of the parts of clusters.parquet."""
+    names: list[str] = []
+    if plan.rows.clusters:
+        buckets = _buckets(tables, stages.executor.n_threads)
+        if plan.job.output.cluster_scores:
+            store_of(staging).make_folder(f"{staging}/{CLUSTERS.file}")
+            names = [f"{CLUSTERS.file}/part-{i:05}.parquet" for i in range(len(buckets))]
+        files = [_ClusterFile(f"{staging}/{name}", plan.renames) for name in names]
+        graph = Graph()
+        rows = graph.share(plan.rows)
+        tasks = [
+            graph.add(reduce_clusters, rows, bucket, scratch, file)
+            for bucket, file in itertools.zip_longest(buckets, files)
+        ]
+        tables = stages.compute(graph, tasks)
+    graph = Graph()
+    buckets = _buckets(tables, stages.executor.n_threads)
+    totals = [graph.add(reduce_strata, plan.rows.cells, bucket) for bucket in buckets]
+    (survey,) = stages.compute(graph, [graph.fold(merge_checked, totals, plan.rows.cells)])
+    return survey, names
+
+
+def reduce_clusters(
+    rows: RowPlan, bucket: list[Slice], scratch: str, file: _ClusterFile | None
+) -> Stored:
+    table = _gather(rows.cells, bucket)
+    if file:
+        write_frame(_cluster_table(table, rows, file.renames), file.path)
+    return store_sums(clusters_to_strata(table, list(rows.strata)), f"{scratch}/{uuid.uuid4().hex}")
+
+
+def reduce_strata(cell_names: dict[str, str], bucket: list[Slice]) -> Sums:
+    return strata_to_survey(_gather(cell_names, bucket))
+
+
+def _buckets(tables: Sequence[Stored], n_threads: int) -> list[list[Slice]]:
+    total = sum(table.size for table in tables)
+    wanted = max(min(total / BUCKET_ENTRIES, _ENOUGH_BUCKETS), total / _LARGEST_BUCKET)
+    n_buckets = min(n_threads * math.ceil(wanted / n_threads), N_SLOTS) if wanted > 1 else 1
+    edges = [N_SLOTS * i // n_buckets for i in range(n_buckets + 1)]
+    buckets = ([table.slots(*pair) for table in tables] for pair in itertools.pairwise(edges))
+    return [list(filter(None, bucket)) for bucket in buckets if any(bucket)]
+
+
+def _gather(cell_names: dict[str, str], bucket: list[Slice]) -> Sums:
+    """Merges on the way, since a few large groups can put far more than its share in a bucket."""
+    held: list[Sums] = []
+    for piece in bucket:
+        held.append(piece.read())
+        unmerged = sum(len(table) + table.cells.height for table in held[1:])
+        if unmerged > max(1.5 * _LARGEST_BUCKET, len(held[0])):
+            held = [merge_checked(cell_names, *held)]
+    return merge_checked(cell_names, *held)
+
+
+def _cluster_table(table: Sums, rows: RowPlan, renames: dict[str, str]) -> pl.DataFrame:
+    keys = table.cells[table.cell].hstack(table.groups[table.group])
+    keys = keys.with_row_index("position").sort(keys.columns)
+    order = keys["position"].to_numpy()
+    # A column may serve as both a covariate and a stratum.
+    key_of = {name: key for key, name in (rows.cells | rows.strata | rows.clusters).items()}
+    user = pl.DataFrame({renames.get(name, name): keys[key] for name, key in key_of.items()})
+    sums = {"n_rows": "rows", "weight_sum": "weight", "outcome_sum": "ones"}
+    results = {name: table.values[source][order] for name, source in sums.items()}
+    return CLUSTERS.frame(None, results, user)

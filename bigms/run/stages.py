@@ -26,4 +26,4 @@ class Stages:
         self.observer.finished(name, self.seconds[name])
 
     def compute(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Any]:
-        return self.executor.compute(graph, wanted, self.observer.progressed)
+        return self.executor.compute(graph, wanted, self.observer.progressed) if wanted else []

@@ -10,11 +10,15 @@ import polars as pl
 
 from bigms.data.expressions import Derived, Schema, describe_type, require_column
 from bigms.data.parts import Part, Piece
+from bigms.data.profiles import Profiler
+from bigms.data.rows import RowPlan
 from bigms.data.source import Reader, Source, Table, collect
+from bigms.data.text_values import Role
 from bigms.data.types import as_key, column, type_name
 from bigms.errors import InputError
 from bigms.job.model import Job
 from bigms.run.grid import check_grid_size, grid_axis
+from bigms.text import suggest
 
 BLOCK_ROWS = 1 << 18
 _LEAST_BLOCK_ROWS = 1 << 11
@@ -116,33 +120,39 @@ class TargetPlan:
 
 
 def plan_targets(
-    job: Job, survey_columns: list[str], cells: Schema, variables: list[str], head_only: bool
+    job: Job, survey_columns: list[str], rows: RowPlan, variables: list[str], profiler: Profiler
 ) -> TargetPlan:
+    cells = rows.cell_schema
     derived = Derived.parse(job.data.derive, survey_columns)
     wanted = list(dict.fromkeys([*variables, *filter(None, [job.decision.id])]))
     if job.targets.source:
-        return _plan_table(job, derived, cells, wanted, head_only)
+        return _plan_table(job, derived, rows, wanted, profiler)
     if job.targets.grid is None:
         recipe = _recipe(job, "targets", Derived(()), cells, cells, wanted, {})
         return TargetPlan(recipe, list(cells))
 
     grid = job.targets.grid
-    from_grid = [name for name in variables if derived.towards([name], grid)[1] <= grid.keys()]
-    derived, inputs = derived.towards(from_grid, grid)
+    # A variable follows the axes that it is derived from, so that no target is impossible.
+    plain = {*grid, *(name for name in variables if name not in job.data.derive)}
+    follows = [n for n in variables if n not in plain and derived.towards([n], plain)[1] <= plain]
+    derived, inputs = derived.towards(follows, plain)
     for name in grid:
-        require_column("targets.grid", name, [*cells, *inputs], "It takes the index's variables.")
+        if name not in cells and name not in inputs:
+            raise InputError(
+                f"targets.grid: the index takes nothing from {name!r}.{suggest(name, variables)}"
+            )
     axes: dict[str, pl.Series | None] = {
         name: grid_axis(name, axis, cells.get(name)) for name, axis in grid.items()
     }
     check_grid_size(len(axis) for axis in axes.values() if axis is not None)
-    axes |= {name: None for name in variables if name not in from_grid}
+    axes |= {name: None for name in variables if name not in grid and name not in follows}
     schema = {name: cells[name] if axis is None else axis.dtype for name, axis in axes.items()}
     recipe = _recipe(job, "targets.grid", derived, schema, cells, wanted, {})
     return TargetPlan(recipe, list(axes), axes=axes)
 
 
 def _plan_table(
-    job: Job, derived: Derived, cells: Schema, wanted: list[str], head_only: bool
+    job: Job, derived: Derived, rows: RowPlan, wanted: list[str], profiler: Profiler
 ) -> TargetPlan:
     key = "targets.source"
     source = Source.open(key, job.targets.source)
@@ -155,11 +165,14 @@ def _plan_table(
     derived, needed = derived.towards(wanted, source.columns)
     for name in sorted(needed - {job.decision.id}):
         require_column(key, name, source.columns, "The index needs it.")
-    # Ids and levels keep their spelling: 007 is not 7.
-    as_text = {name for name in wanted if cells.get(name, pl.String()) == pl.String}
-    table = source.select(
-        needed, job.data.missing, carry_all=True, spelled=as_text, head_only=head_only
-    )
+    cells = rows.cell_schema
+    in_survey = rows.reader.plain_schema | cells
+    roles: dict[str, Role] = dict.fromkeys(source.columns, "carried")
+    for name in needed & in_survey.keys():
+        roles[name] = "text" if in_survey[name] == pl.String else "value"
+    for name in needed - in_survey.keys() - {job.decision.id}:
+        roles[name] = "value"
+    table = source.select(roles, job.data.missing, profiler, keep_stored=True)
     if not table.n_rows:
         raise InputError(f"{key} has no rows.")
     recipe = _recipe(job, key, derived, table.reader.plain_schema, cells, wanted, table.non_numbers)
@@ -182,11 +195,9 @@ def _recipe(
     for name in wanted:
         kind, expected = schema[name], cells.get(name, schema[name])
         values[name] = as_key(column(name), kind)
-        if name in cells and not _can_match(kind, expected):
-            raise InputError(
-                f"{key}: {describe_type(name, kind, non_numbers)}, but in the survey it is "
-                f"{type_name(expected)}."
-            )
+        if kind.is_nested() or (name in cells and not _can_match(kind, expected)):
+            need = f"in the survey it is {type_name(expected)}" if name in cells else "it is an id"
+            raise InputError(f"{key}: {describe_type(name, kind, non_numbers)}, but {need}.")
         if expected == pl.String:
             values[name] = column(name).cast(pl.String)
     return Recipe(steps, values, [name for name in wanted if name not in given])

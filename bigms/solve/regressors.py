@@ -1,5 +1,6 @@
 """Evaluates the index formula on cells, and in the same way on targets."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -26,6 +27,8 @@ class Regressors:
     spec: ModelSpec
     variables: list[str]
     order: list[int]
+    levels: dict[str, list[str]]
+    """The survey's values of each variable that is not numeric."""
 
     @property
     def terms(self) -> list[str]:
@@ -39,6 +42,8 @@ class Regressors:
         data = _to_pandas(values.filter(pl.Series(scorable)), self.variables)
         # Formulaic would give a level that it has never seen the reference level's zeros.
         known = _has_known_levels(self.spec, data)
+        for name, levels in self.levels.items():
+            known &= data[name].isin(levels).to_numpy()
         scorable[scorable] = known
         if not known.any():
             return np.empty((0, len(self.order))), scorable
@@ -55,18 +60,23 @@ def fit_regressors(index: Index, cells: pl.DataFrame) -> tuple[Regressors, Float
     with warnings.catch_warnings():
         # Whatever formulaic warns of here is refused below.
         warnings.simplefilter("ignore")
-        _, spec = _materialize(index.formula, data)
+        _, spec = _materialize(index.formula, _to_pandas(cells, index.variables, integers=True))
     if len(spec.column_names) > MAX_TERMS:
         raise _too_many_terms(f"makes {len(spec.column_names):,} terms")
+    if len(set(spec.column_names)) < len(spec.column_names):
+        raise InputError(
+            "model.index has two terms with one name. Rename a column with data.derive."
+        )
     first = _first_column(index, spec)
     others = [position for position in range(len(spec.column_names)) if position != first]
-    regressors = Regressors(spec, index.variables, [first, *others])
+    levels = {name: list(text.unique()) for name, text in data.items() if text.dtype.kind == "O"}
+    regressors = Regressors(spec, index.variables, [first, *others], levels)
 
     matrix, scorable = regressors.evaluate(cells)
     if not scorable.all():
         cell = describe_cell(cells.row(int(scorable.argmin()), named=True))
         raise InputError(
-            f"model.index has no finite value for the cell {cell}. "
+            f"model.index has no finite value, or no level, for the cell {cell}. "
             "Change the formula, or leave such rows out with data.where."
         )
     if np.ptp(matrix[:, 0]) == 0:
@@ -78,14 +88,15 @@ def fit_regressors(index: Index, cells: pl.DataFrame) -> tuple[Regressors, Float
     return regressors, matrix
 
 
-def _to_pandas(values: pl.DataFrame, variables: list[str]) -> pd.DataFrame:
-    series = {name: values.get_column(name).rename("") for name in variables}
-    return pd.DataFrame(
-        {
-            name: (column if column.dtype.is_numeric() else column.cast(pl.String)).to_numpy()
-            for name, column in series.items()
-        }
-    )
+def _to_pandas(values: pl.DataFrame, variables: list[str], integers: bool = False) -> pd.DataFrame:
+    """Integers wrap around in arithmetic, so they serve only to name the terms."""
+    columns = {}
+    for name in variables:
+        series = values.get_column(name).rename("")
+        if not (integers and series.dtype.is_integer()):
+            series = series.cast(pl.Float64 if series.dtype.is_numeric() else pl.String)
+        columns[name] = series.to_numpy()
+    return pd.DataFrame(columns)
 
 
 def _materialize(recipe: Any, data: pd.DataFrame) -> tuple[Floats, ModelSpec]:
@@ -95,20 +106,33 @@ def _materialize(recipe: Any, data: pd.DataFrame) -> tuple[Floats, ModelSpec]:
             matrix = recipe.get_model_matrix(data, context={}, **options)
         return np.asarray(matrix, dtype=np.float64), matrix.model_spec
     except Exception as error:  # The formula is the user's code, and may raise anything.
-        raise InputError(f"model.index cannot be evaluated: {first_line(error)}") from None
+        raise _not_evaluable(error) from None
 
 
 def _factor_values(factor: Factor, data: pd.DataFrame) -> Any:
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
         return data[factor.expr]
     context = {**TRANSFORMS, "Q": data.__getitem__, **dict(data.items())}
-    with np.errstate(all="ignore"):
-        return stateful_eval(factor.expr, context, {}, {}, None)
+    try:
+        with np.errstate(all="ignore"):
+            return stateful_eval(factor.expr, context, {}, {}, None)
+    except Exception as error:
+        raise _not_evaluable(error) from None
+
+
+def _not_evaluable(error: Exception) -> InputError:
+    is_bitwise = re.search(r"invert|bitwise|[~^&|]", str(error))
+    hint = " Write ** for a power; for booleans, 1 - a and a * b." if is_bitwise else ""
+    return InputError(f"model.index cannot be evaluated: {first_line(error)}.{hint}")
 
 
 def _levels(spec: ModelSpec, factor: Factor) -> list[Any] | None:
     kind, state = spec.encoder_state.get(factor.expr, (None, {}))
-    return list(state["categories"]) if kind is Factor.Kind.CATEGORICAL else None
+    if kind is not Factor.Kind.CATEGORICAL:
+        return None
+    if "categories" not in state:
+        raise InputError(f"model.index: {factor.expr} has no fixed levels. Use C() instead.")
+    return list(state["categories"])
 
 
 def _has_known_levels(spec: ModelSpec, data: pd.DataFrame) -> Bools:

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import polars as pl
 from hypothesis import given
@@ -6,7 +8,8 @@ from polars.testing import assert_frame_equal
 
 from bigms.aggregate.keys import factorize
 from bigms.aggregate.levels import sum_rows
-from bigms.aggregate.sums import merge, split
+from bigms.aggregate.stored import N_SLOTS, store_sums
+from bigms.aggregate.sums import merge
 
 VALUES = [
     st.integers(-3, 3),
@@ -48,13 +51,16 @@ def summed(rows):
 
 
 @given(st.sampled_from([3, 700]), st.lists(st.integers(0, 2000), max_size=4), st.integers(1, 9))
-def test_any_chunking_and_bucketing_equals_a_group_by(n_levels, cuts, n_buckets):
+def test_any_chunking_and_bucketing_equals_a_group_by(tmp_path, n_levels, cuts, n_buckets):
     random = np.random.default_rng(n_levels)
     rows = pl.DataFrame({name: random.integers(0, n_levels, 1000) for name in ("cell", "cluster")})
     rows = pl.concat([rows, rows]).with_columns(w=random.random(2000), y=random.random(2000) < 0.5)
     edges = [0, *sorted(cuts), 2000]
-    shares = [split(summed(rows[a : edges[i + 1]]), n_buckets) for i, a in enumerate(edges[:-1])]
-    buckets = [merge(bucket) for bucket in zip(*shares, strict=True)]
+    chunks = (rows[start:stop] for start, stop in itertools.pairwise(edges))
+    tables = [store_sums(summed(chunk), f"{tmp_path}/{i}") for i, chunk in enumerate(chunks)]
+    slots = itertools.pairwise(N_SLOTS * i // n_buckets for i in range(n_buckets + 1))
+    slices = [list(filter(None, (table.slots(*pair) for table in tables))) for pair in slots]
+    buckets = [merge([piece.read() for piece in bucket]) for bucket in slices if bucket]
     found = pl.concat(
         t.cells[t.cell].hstack(t.groups[t.group]).with_columns(**t.values) for t in buckets
     )

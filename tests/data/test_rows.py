@@ -97,6 +97,15 @@ def test_division_is_correctly_rounded(divisor, kind, work):
     assert cells["x"].to_list() == [n / float(divisor) for n in range(500)]
 
 
+@pytest.mark.parametrize(
+    ("sql", "values"),
+    [("u - 1", [-1, 3099999]), ("POWER(u, 3)", [0, 3.1e6**3]), ("(u = 0) - (u > 0)", [-1, 1])],
+)
+def test_integers_do_not_wrap_around(sql, values, work):
+    rows = {"u": pl.Series([0, 3_100_000], dtype=pl.UInt64), "y": [0, 1]}
+    assert work.run(rows, derive={"x": sql}).cells["x"].to_list() == values
+
+
 def test_derived_columns_build_on_each_other_and_serve_anywhere(work):
     derive = {"half": "w * 0.5", "w": "half * 2", "unit": "psu + 100", "ill": "y = 1"}
     keys = DESIGN | {
@@ -122,6 +131,17 @@ def test_derived_columns_build_on_each_other_and_serve_anywhere(work):
         ({"where": "g"}, "must be a condition"),
         ({"where": "g = 1"}, "Here g is text"),
         ({"where": 'g = "a"'}, "single quotes"),
+        ({"where": "1 <= x <= 3"}, "do not chain"),
+        ({"where": "0.5 < w < 1.5"}, "do not chain"),
+        ({"where": "x >= 1 & x <= 3"}, "AND or OR"),
+        ({"where": "x == 1 | x == 2"}, "AND or OR"),
+        ({"derive": {"day": "DATE '2020-01-01'"}, "where": "day >= 2019-01-01"}, "DATE '"),
+        ({"derive": {"day": "DATE '2020-01-01'"}, "where": "day > '2019-01-01'"}, "DATE '"),
+        ({"derive": {"age": "INTERVAL '3 days'"}, "cells": "age"}, "is a duration"),
+        (
+            {"derive": {"big": "(x + 3000000) * 3000000 * 3000000"}, "cells": "big"},
+            "Cannot process",
+        ),
         ({"where": "x >"}, "neither a column nor SQL"),
         ({"where": "CAST(g AS INT) > 1"}, "survey.parquet"),
         ({"where": "x > 99"}, "No row can be used: 3,000 outside data.where"),

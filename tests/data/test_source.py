@@ -164,6 +164,7 @@ def test_levels_that_look_alike_are_pointed_out(other, work):
     assert ascii(other) in work.run(rows, index="x + g").warnings
 
 
-def test_long_ids_stay_distinct(work):
-    path = work.write("s.csv", "x,c,y\n" + "".join(f"{i},{10**20 + i},1\n" for i in range(4)))
+@pytest.mark.parametrize("ids", [[10**20 + i for i in range(4)], ["1.1", "1.10", "2.1", "2.10"]])
+def test_ids_that_floats_would_merge_stay_distinct(ids, work):
+    path = work.write("s.csv", "x,c,y\n" + "".join(f"{i},{c},1\n" for i, c in enumerate(ids)))
     assert work.run(path, cluster="c").manifest["design"]["clusters"] == 4

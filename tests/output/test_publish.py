@@ -3,14 +3,14 @@ from pathlib import Path
 import pytest
 
 from bigms.errors import BigmsError, InputError
-from bigms.output import publish
+from bigms.output import disk_folder, publish
 from tests.helpers import DESIGN, snapshot, synthetic
 
 
 @pytest.mark.parametrize("can_exchange", [True, False])
 def test_a_rerun_leaves_nothing_stale(can_exchange, work, monkeypatch):
     if not can_exchange:
-        monkeypatch.setattr(publish, "_exchange", lambda *_: False)
+        monkeypatch.setattr(disk_folder, "_exchange", lambda *_: False)
     work.run(synthetic(), **DESIGN, tau=[0.3, 0.4, 0.5], cluster_scores=True)
     result = work.run(synthetic(), **DESIGN)
     assert result.targets["scenario"].unique().to_list() == [0]
@@ -44,7 +44,7 @@ def test_a_file_that_arrives_during_the_run_is_kept(work):
 
 def test_impossible_destinations(work, monkeypatch):
     work.run(synthetic())
-    assert "holds the input" in work.refusal(synthetic(), targets=str(work.out / "cells.parquet"))
+    assert "which the job needs" in work.refusal(synthetic(), targets=str(work.out / "cells.parquet"))
     assert "is a file" in work.refusal(synthetic(), path=work.write("file", "text") + "/out")
     monkeypatch.chdir(work.out)
     assert "working folder" in work.refusal(synthetic())

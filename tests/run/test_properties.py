@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from bigms.aggregate import pieces
 from bigms.run import scan, shuffle, targets
 from tests.helpers import DESIGN, REGIONS, assert_same, synthetic
 
@@ -31,7 +32,10 @@ def test_tasks_and_shuffles_change_nothing(dropped, work, monkeypatch):
     keys["grid"] = {"x": {"start": 0, "stop": 5, "step": 0.1}}
     source = work.write("groups.parquet", synthetic(), row_group_size=130)
     expected = work.run(source, **keys)
-    monkeypatch.setattr(scan, "PARTITION_ROWS", 100)
+    keys["checkpoint"] = False
+    monkeypatch.setattr(scan, "PIECE_ROWS", 100)
+    monkeypatch.setattr(pieces, "TABLE_ENTRIES", 100)
+    monkeypatch.setattr(shuffle, "_LARGEST_BUCKET", 40)
     monkeypatch.setattr(shuffle, "BUCKET_ENTRIES", 20)
     monkeypatch.setattr(targets, "BLOCK_ROWS", 30)
     monkeypatch.setattr(targets, "_LEAST_BLOCK_ROWS", 1)

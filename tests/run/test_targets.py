@@ -29,6 +29,15 @@ def test_a_variable_left_off_the_grid_takes_its_observed_values(work):
 def test_a_derived_variable_follows_the_grid(work):
     result = work.run(synthetic(), index="x + sq", derive={"sq": "x * x"}, grid={"x": [2, 3]})
     assert result.targets.select("x", "sq").rows() == [(2, 4), (3, 9)]
+    result = work.run(synthetic(), index="x + sq + g", derive={"sq": "x * x"}, grid={"g": "a"})
+    assert result.targets.select("x", "sq").rows() == [(x, x * x) for x in range(6)]
+
+
+def test_a_csv_target_column_is_text_if_the_surveys_is(work):
+    rows = synthetic().with_columns(code=pl.format("0{}", pl.col("psu") % 2 + 1))
+    table = work.write("t.csv", "x,code\n1,02\n1,01\n")
+    result = work.run(rows, index="x + k", derive={"k": "code = '02'"}, targets=table)
+    assert result.targets.select("code", "k").rows() == [("02", 1), ("01", 0)]
 
 
 def test_population_shares_come_from_the_cells_whatever_the_targets(work):
@@ -52,7 +61,7 @@ def test_a_table_keeps_its_order_and_columns_across_blocks(ending, work, monkeyp
     assert result.targets.select("x", "label").rows() == [(3.2, 0), (3.3, 1)] * 100
 
 
-@pytest.mark.parametrize("term", ["g", "C(g)", "C(g.str.upper())"])
+@pytest.mark.parametrize("term", ["g", "C(g)", "C(g.str.upper())", "I(g == 'b')"])
 def test_unseen_levels_and_missing_values_are_unscorable(term, work):
     table = {"x": [5, 5, 5, None, float("nan"), -9, float("inf")], "g": ["a", "z", None, *"aaaa"]}
     table = pl.DataFrame(table, strict=False)
@@ -75,7 +84,7 @@ def test_targets_match_the_survey_across_types(work):
 
 def test_dates_are_categories(work):
     rows = synthetic().with_columns(day=pl.date(2020, 1, 1 + pl.col("psu") % 2))
-    result = work.run(rows, index="x + day", grid={"day": ["2020-01-02"], "x": [5]})
+    result = work.run(rows, index="x + day", grid={"day": [date(2020, 1, 2)], "x": [5]})
     assert (result.cells["day"][0], result.targets["label"][0]) == (date(2020, 1, 1), 1)
 
 
@@ -84,6 +93,8 @@ def test_dates_are_categories(work):
     [
         ({"grid": {"xx": [1]}}, "Did you mean 'x'?"),
         ({"grid": {"x": ["one"]}}, "x is text, but in the survey it is numeric"),
+        ({"grid": {"x": [10**20]}}, "finite number below"),
+        ({"targets": {"x": [1], "k": [[1]]}, "id": "k"}, "k is list, but it is an id"),
         ({"grid": {"x": [1, "b"]}}, "mixes text and numbers"),
         ({"grid": {"x": {"start": 0, "stop": 1e12}}}, "limit"),
         ({"index": "x + w", "grid": {k: {"start": 0, "stop": 10**5} for k in "xw"}}, "limit"),

@@ -52,7 +52,14 @@ def test_a_term_that_depends_on_other_rows_is_refused(term, work):
         ({"index": "1"}, "names no column"),
         ({"index": "x + G"}, "no column 'G'. Did you mean 'g'?"),
         ({"index": "x + nope(g)"}, "nope"),
-        ({"index": "log(x)"}, "no finite value for the cell x = 0"),
+        ({"index": "x + I(psu ^ 2)"}, "Write **"),
+        ({"index": "x + I(~b)", "derive": {"b": "psu > 3"}}, "1 - a"),
+        ({"index": "x + hashed(g, levels=3)"}, "no fixed levels"),
+        ({"index": "x + Intercept", "derive": {"Intercept": "psu"}}, "two terms with one name"),
+        ({"index": "x + I(psu + 1.6e9)"}, "nearly collinear"),
+        ({"index": "I(x + 1.6e9)"}, "nearly collinear"),
+        ({"index": "x + t + I(t**2) + I(t**3)", "derive": {"t": "2015 + psu"}}, "nearly collinear"),
+        ({"index": "log(x)"}, "no level, for the cell x = 0"),
         ({"index": "x + C(g, levels=['a', 'b'])"}, "g = c"),
         ({"index": "x + C(w)"}, "limit is 500 terms"),
         ({"index": "x + g", "bounds": {"g[b]": [0, 1]}}, "Did you mean 'g[T.b]'?"),
@@ -75,3 +82,18 @@ def test_the_unit_of_the_first_term_changes_no_label(factor, work):
 def test_a_column_may_share_a_name_with_a_function(name, work):
     rows = from_counts("x", (0, 10, 90), (1, 90, 10)).rename({"x": name})
     assert work.run(rows, index=f"I(`{name}` * 2)").coefficients["lower"].to_list() == [1, -2]
+
+
+def test_a_quadratic_in_raw_years_is_solved_with_a_warning(work):
+    rows = synthetic().with_columns(t=2000 + pl.col("psu") * 2)
+    raw = work.run(rows, index="x + t + I(t**2)")
+    centred = work.run(rows, index="x + I(t - 2015) + I((t - 2015)**2)")
+    assert raw.targets["label"].equals(centred.targets["label"])
+    assert ("collinear" in raw.warnings, "collinear" in centred.warnings) == (True, False)
+
+
+@pytest.mark.parametrize(("index", "factor"), [("I(x - 3)", 1), ("I(x**3)", 10**6)])
+def test_integers_do_not_wrap_around_in_the_formula(index, factor, work):
+    rows = synthetic().with_columns(pl.col("x") * factor)
+    expected = work.run(rows.cast({"x": float}), index=index).targets.drop("x")
+    assert work.run(rows.cast({"x": pl.UInt64}), index=index).targets.drop("x").equals(expected)

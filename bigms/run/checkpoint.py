@@ -1,0 +1,168 @@
+"""Keeps the sums of scanned rows for later runs. docs/checkpoints.md describes the format.
+
+Files are never changed once written, and a record is written after the sums that it names. So
+runs can share a checkpoint without a lock, and a killed one leaves nothing half-valid.
+"""
+
+import hashlib
+import json
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple
+
+from bigms.aggregate.stored import Stored, files_of
+from bigms.data.files import File
+from bigms.data.parts import Part, Piece
+from bigms.data.rows import RowPlan
+from bigms.job.model import Output
+from bigms.output.destination import beside
+from bigms.storage import Entry, is_remote, store_of
+
+FORMAT_VERSION = 1
+# Files with no record may belong to a run that is still going.
+_DEBRIS_NS = 24 * 3600 * 10**9
+
+
+class Span(NamedTuple):
+    """A range of rows in one version of a file."""
+
+    path: str
+    identity: str
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Segment:
+    """What one scan task read, and the sums that it stored."""
+
+    stem: str
+    spans: list[Span]
+    left_out: Counter[str]
+    sums: list[Stored]
+
+    @property
+    def files(self) -> list[str]:
+        return [f"{self.stem}.json", *(path for s in self.sums for path in files_of(s.stem))]
+
+    def save(self) -> None:
+        sums = [asdict(replace(s, stem=s.stem.removeprefix(self.stem))) for s in self.sums]
+        record = {"spans": self.spans, "left_out": self.left_out, "sums": sums}
+        write_record(f"{self.stem}.json", record)
+
+    @classmethod
+    def load(cls, stem: str) -> "Segment | None":
+        record = read_record(f"{stem}.json")
+        if record is None:
+            return None
+        sums = [Stored(**{**stored, "stem": stem + stored["stem"]}) for stored in record["sums"]]
+        return cls(stem, [Span(*s) for s in record["spans"]], Counter(record["left_out"]), sums)
+
+    def discard(self) -> None:
+        store_of(self.stem).remove(self.files)
+
+
+def checkpoint_root(output: Output) -> str | None:
+    if output.checkpoint is True:
+        return beside(output.folder, ".bigms-checkpoints")
+    return output.checkpoint or None
+
+
+def folder_for(root: str, rows: RowPlan) -> str:
+    """The folder for sums made with these settings: all that a row's part in them depends on."""
+    data = rows.data
+    settings = {
+        "expressions": [data.outcome, data.weight, data.where],
+        "derive": [
+            [name, data.derive[name]] for name in (s.meta.output_name() for s in rows.derive)
+        ],
+        "keys": [rows.cells, rows.strata, rows.clusters],
+        "columns": {
+            name: [str(kind), str(rows.reader.text_types.get(name)), data.missing.get(name, [])]
+            for name, kind in rows.reader.schema.items()
+        },
+        "amounts": sorted(rows.reader.amounts),
+    }
+    return f"{root}/v{FORMAT_VERSION}/sums-{digest(settings)}"
+
+
+def span_of(piece: Piece) -> Span:
+    file = piece.part.file
+    return Span(file.path, identity_of(file), piece.start, piece.start + piece.n_rows)
+
+
+def identity_of(file: File | Entry) -> str:
+    return f"{file.size}:{file.modified_ns}:{file.version}"
+
+
+def reusable_segments(folder: str, parts: Iterable[Part]) -> list[Segment]:
+    """Stored segments of the current files that share no row. Outdated ones are removed."""
+    store, current = store_of(folder), {part.file.path: part.file for part in parts}
+    entries = {f"{folder}/{entry.name}": entry for entry in store.children(folder)}
+    stems = (path.removesuffix(".json") for path in entries if path.endswith(".json"))
+    segments = list(filter(None, map(Segment.load, stems)))
+    named = {path for segment in segments for path in segment.files}
+    too_old = time.time_ns() - _DEBRIS_NS
+    store.remove(p for p, e in entries.items() if p not in named and 0 < e.modified_ns < too_old)
+
+    chosen: list[Segment] = []
+    taken: dict[str, list[Span]] = defaultdict(list)
+    for segment in sorted(segments, key=lambda s: -sum(x.stop - x.start for x in s.spans)):
+        spans = segment.spans
+        if any(_is_outdated(span, current) for span in spans):
+            segment.discard()
+        elif all(span.path in current and not _overlaps(span, taken[span.path]) for span in spans):
+            chosen.append(segment)
+            for span in spans:
+                taken[span.path].append(span)
+    return sorted(chosen, key=lambda segment: segment.spans)
+
+
+def uncovered(pieces: Iterable[Piece], segments: Sequence[Segment]) -> Iterator[Piece]:
+    covered = defaultdict(list)
+    for span in sorted(span for segment in segments for span in segment.spans):
+        covered[span.path].append(span)
+    for piece in pieces:
+        path, _, start, stop = span_of(piece)
+        for span in covered[path]:
+            if span.start < stop and span.stop > start:
+                if span.start > start:
+                    yield Piece(piece.part, start, span.start - start)
+                start = span.stop
+        if start < stop:
+            yield Piece(piece.part, start, stop - start)
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def write_record(path: str, content: Any) -> None:
+    record = {"format_version": FORMAT_VERSION, "checksum": digest(content), "content": content}
+    store_of(path).write(path, json.dumps(record).encode())
+
+
+def read_record(path: str) -> Any:
+    """None if it is absent or damaged."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        record = json.loads(store_of(path).read(path))
+        if record["format_version"] == FORMAT_VERSION:
+            return record["content"] if record["checksum"] == digest(record["content"]) else None
+    return None
+
+
+def _is_outdated(span: Span, current: dict[str, File]) -> bool:
+    """A file outside this job may still serve another, so it is looked up."""
+    file = current.get(span.path)
+    if file is None and is_remote(span.path) and not any(map(is_remote, current)):
+        # This job may have no means of reaching S3.
+        return False
+    found = file or store_of(span.path).stat(span.path)
+    return found is None or identity_of(found) != span.identity
+
+
+def _overlaps(span: Span, others: list[Span]) -> bool:
+    return any(other.start < span.stop and span.start < other.stop for other in others)
