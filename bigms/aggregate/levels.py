@@ -40,7 +40,6 @@ def sum_rows(
         yield "rows", None
         yield "weight", weight
         yield "ones", weight * outcome
-        yield "row_squares", squares
         if not clustered:
             yield "clusters", None
             yield "yy", squares * outcome
@@ -51,7 +50,8 @@ def sum_rows(
     if not clustered:
         group_values["clusters"] = total_by(design_group, None, groups.height)
         group_values["cluster_squares"] = total_by(group, squares, groups.height)
-    return add_up(cells, groups, cell, group, values(), group_values)
+    cell_values = {"row_squares": total_by(cell, squares, cells.height)}
+    return add_up(cells, groups, cell, group, values(), cell_values, group_values)
 
 
 def clusters_to_strata(table: Sums, strata_keys: Sequence[str]) -> Sums:
@@ -69,7 +69,13 @@ def clusters_to_strata(table: Sums, strata_keys: Sequence[str]) -> Sums:
         "cluster_squares": total_by(stratum, cluster_weight**2, strata.height),
     }
     return add_up(
-        table.cells, strata, table.cell, stratum.take(table.group), values(), group_values
+        table.cells,
+        strata,
+        table.cell,
+        stratum.take(table.group),
+        values(),
+        table.cell_values,
+        group_values,
     )
 
 
@@ -96,7 +102,9 @@ def strata_to_survey(table: Sums) -> Sums:
     }
     group_values = {name: values.sum(keepdims=True) for name, values in by_stratum.items()}
     group = np.zeros(len(table), np.int32)
-    return add_up(table.cells, _one_group(), table.cell, group, values(), group_values)
+    return add_up(
+        table.cells, _one_group(), table.cell, group, values(), table.cell_values, group_values
+    )
 
 
 def _products(ones: Floats, zeros: Floats) -> Iterator[tuple[str, Floats]]:

@@ -61,7 +61,7 @@ def cell_moments(survey: Sums, is_simple: bool) -> tuple[pl.DataFrame, Moments]:
         n_clusters=by_cell["clusters"],
         weight=by_cell["weight"],
         ones=by_cell["ones"],
-        row_squares=by_cell["row_squares"],
+        row_squares=survey.cell_values["row_squares"][survey.cell[order]],
         products=tuple(by_cell[name] for name in PRODUCTS),
         within_products=tuple(by_cell[f"within_{name}"] for name in PRODUCTS),
         lonely_weight=by_cell["lonely_weight"],

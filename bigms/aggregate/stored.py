@@ -1,6 +1,9 @@
 """Sums as Parquet files, from which any range of group hashes can be read alone."""
 
+import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -8,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from bigms.aggregate.sums import Sums
+from bigms.arrays import Floats, Ints
 from bigms.errors import BigmsError
 from bigms.hashing import hash_rows
 from bigms.storage import store_of
@@ -36,21 +40,20 @@ class Slice:
 
     def read(self) -> Sums:
         try:
-            cells = _read(self.stem, "cells", (0, 2**62))
-            groups = _read(self.stem, "groups", self.groups)
+            cells, cell_values = _keys_and_totals(_read(self.stem, "cells", (0, 2**62)))
+            groups, group_values = _keys_and_totals(_read(self.stem, "groups", self.groups))
             entries = _read(self.stem, "entries", self.entries)
         except (OSError, pa.ArrowException) as error:
             raise DamagedSums(self.stem, str(error)) from None
-        totals = [name for name in groups.column_names if name.startswith(_TOTAL)]
-        lengths = groups["n_entries"].to_numpy()
-        return Sums(
-            pl.DataFrame(cells),
-            pl.DataFrame(groups.drop_columns([*totals, "n_entries"])),
-            entries["cell"].to_numpy(),
-            np.repeat(np.arange(len(groups), dtype=np.int32), lengths),
-            {name: entries[name].to_numpy() for name in entries.column_names[1:]},
-            {name.removeprefix(_TOTAL): groups[name].to_numpy() for name in totals},
-        )
+        if self.groups[0]:
+            # The cells' totals count once: in the slice that has the first group.
+            cell_values = {name: np.zeros_like(totals) for name, totals in cell_values.items()}
+        group = np.repeat(np.arange(groups.height, dtype=np.int32), group_values.pop("entries"))
+        values = {
+            n: entries[n].to_numpy().astype(float, copy=False) for n in entries.column_names[1:]
+        }
+        cell = entries["cell"].to_numpy()
+        return Sums(cells, groups, cell, group, values, cell_values, group_values)
 
 
 @dataclass(frozen=True)
@@ -78,26 +81,47 @@ def store_sums(table: Sums, stem: str) -> Stored:
     slot = hash_rows(table.groups.get_columns()) >> np.uint64(64 - SLOT_BITS)
     group_edges = np.searchsorted(slot, np.arange(N_SLOTS + 1, dtype=np.uint64))
     starts = np.searchsorted(table.group, np.arange(len(slot) + 1, dtype=table.group.dtype))
-    groups = table.groups.with_columns(
-        pl.Series("n_entries", np.diff(starts)),
-        *(pl.Series(_TOTAL + name, totals) for name, totals in table.group_values.items()),
-    )
-    entries = {"cell": table.cell, **table.values}
+    entry_edges = starts[group_edges]
+    entries: dict[str, Floats | Ints] = {"cell": table.cell, **table.values}
+    if entries["rows"].max(initial=0) < 2**31:
+        entries["rows"] = entries["rows"].astype(np.int32)
     # Declaring that there are no nulls spares the work of encoding them.
     schema = pa.schema(pa.field(n, pa.from_numpy_dtype(v.dtype), False) for n, v in entries.items())
-    contents = (table.cells.to_arrow(), groups.to_arrow(), pa.table(entries, schema))
-    for path, content in zip(files_of(stem), contents, strict=True):
-        with store_of(path).writing(path) as stream:
-            pyarrow.parquet.write_table(
-                content,
-                stream,
-                row_group_size=_GROUP_ROWS,
-                compression="none",
-                use_dictionary=False,
-                write_statistics=False,
-                write_page_checksum=True,
-            )
-    return Stored(stem, group_edges.tolist(), starts[group_edges].tolist())
+    cells = _with_totals(table.cells, table.cell_values)
+    groups = _with_totals(table.groups, {"entries": np.diff(starts), **table.group_values})
+    _write(stem, "cells", cells, np.array([0, len(cells)]))
+    _write(stem, "groups", groups, group_edges)
+    _write(stem, "entries", pa.table(entries, schema), entry_edges)
+    return Stored(stem, group_edges.tolist(), entry_edges.tolist())
+
+
+def _with_totals(keys: pl.DataFrame, totals: Mapping[str, Floats | Ints]) -> pa.Table:
+    return keys.hstack([pl.Series(_TOTAL + name, v) for name, v in totals.items()]).to_arrow()
+
+
+def _keys_and_totals(table: pa.Table) -> tuple[pl.DataFrame, dict[str, Any]]:
+    names = [name for name in table.column_names if name.startswith(_TOTAL)]
+    totals = {name.removeprefix(_TOTAL): table[name].to_numpy() for name in names}
+    return pl.DataFrame(table.drop_columns(names)), totals
+
+
+def _write(stem: str, table: str, content: pa.Table, edges: Ints) -> None:
+    """Row groups end where a power of two of slots does, as the ranges that get read do."""
+    n_groups = min(1 << (len(content) // _GROUP_ROWS).bit_length(), len(edges) - 1)
+    path = f"{stem}.{table}.parquet"
+    with (
+        store_of(path).writing(path) as stream,
+        pyarrow.parquet.ParquetWriter(
+            stream,
+            content.schema,
+            compression="none",
+            use_dictionary=False,
+            write_statistics=False,
+            write_page_checksum=True,
+        ) as writer,
+    ):
+        for start, stop in itertools.pairwise(np.unique(edges[:: (len(edges) - 1) // n_groups])):
+            writer.write_table(content[start:stop])
 
 
 def _read(stem: str, table: str, rows: tuple[int, int]) -> pa.Table:

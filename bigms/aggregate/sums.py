@@ -1,6 +1,6 @@
 """The one mergeable table behind every level of aggregation."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +29,7 @@ class Sums:
     cell: Ints
     group: Ints
     values: dict[str, Floats]
+    cell_values: dict[str, Floats]
     group_values: dict[str, Floats]
 
     def __len__(self) -> int:
@@ -36,7 +37,13 @@ class Sums:
 
     def __sizeof__(self) -> int:
         """Dask decides when to spill from this."""
-        arrays = [self.cell, self.group, *self.values.values(), *self.group_values.values()]
+        arrays = [
+            self.cell,
+            self.group,
+            *self.values.values(),
+            *self.cell_values.values(),
+            *self.group_values.values(),
+        ]
         keys = self.cells.estimated_size() + self.groups.estimated_size()
         return int(keys) + sum(array.nbytes for array in arrays)
 
@@ -47,7 +54,8 @@ def add_up(
     cell: Ints,
     group: Ints,
     values: Iterable[tuple[str, Floats | None]],
-    group_values: Mapping[str, Floats],
+    cell_values: dict[str, Floats],
+    group_values: dict[str, Floats],
 ) -> Sums:
     """Sum the values of items with the same cell and group. None stands for a value of 1.
 
@@ -66,7 +74,7 @@ def add_up(
     np.right_shift(kept, cell_bits, out=kept_group, casting="unsafe")
     sums = {name: total(items) for name, items in values}
     by_group = {name: totals.take(order) for name, totals in group_values.items()}
-    return Sums(cells, groups[order], kept_cell, kept_group, sums, by_group)
+    return Sums(cells, groups[order], kept_cell, kept_group, sums, cell_values, by_group)
 
 
 def total_by(codes: Ints, values: Floats | None, size: int) -> Floats:
@@ -132,10 +140,12 @@ def merge(tables: Sequence[Sums]) -> Sums:
         np.concatenate([m.take(t.cell) for m, t in zip(cell_maps, tables, strict=True)]),
         np.concatenate([m.take(t.group) for m, t in zip(group_maps, tables, strict=True)]),
         ((name, np.concatenate([t.values[name] for t in tables])) for name in tables[0].values),
-        {
-            name: total_by(
-                group_codes, np.concatenate([t.group_values[name] for t in tables]), groups.height
-            )
-            for name in tables[0].group_values
-        },
+        _merge_totals(cell_codes, [table.cell_values for table in tables], cells.height),
+        _merge_totals(group_codes, [table.group_values for table in tables], groups.height),
     )
+
+
+def _merge_totals(codes: Ints, parts: list[dict[str, Floats]], size: int) -> dict[str, Floats]:
+    return {
+        name: total_by(codes, np.concatenate([p[name] for p in parts]), size) for name in parts[0]
+    }

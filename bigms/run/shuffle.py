@@ -26,7 +26,7 @@ from bigms.storage.parquet import write_frame
 
 # Small buckets are faster in themselves, but each one has to open every table.
 BUCKET_ENTRIES, _LARGEST_BUCKET = 1 << 20, 1 << 22
-_ENOUGH_BUCKETS = 48
+_ENOUGH_BUCKETS = 16
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,9 @@ def reduce_strata(cell_names: dict[str, str], bucket: list[Slice]) -> Sums:
 def _buckets(tables: Sequence[Stored], n_threads: int) -> list[list[Slice]]:
     total = sum(table.size for table in tables)
     wanted = max(min(total / BUCKET_ENTRIES, _ENOUGH_BUCKETS), total / _LARGEST_BUCKET)
-    n_buckets = min(n_threads * math.ceil(wanted / n_threads), N_SLOTS) if wanted > 1 else 1
+    n_buckets = (
+        1 if wanted <= 1 else min(2 ** math.ceil(math.log2(max(wanted, n_threads))), N_SLOTS)
+    )
     edges = [N_SLOTS * i // n_buckets for i in range(n_buckets + 1)]
     buckets = ([table.slots(*pair) for table in tables] for pair in itertools.pairwise(edges))
     return [list(filter(None, bucket)) for bucket in buckets if any(bucket)]

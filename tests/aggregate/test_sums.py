@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import polars as pl
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
@@ -69,6 +70,7 @@ def test_any_chunking_and_bucketing_equals_a_group_by(tmp_path, n_levels, cuts, 
         rows=pl.len().cast(float),
         weight=w.sum(),
         ones=(w * pl.col("y")).sum(),
-        row_squares=w.dot(w),
     )
     assert_frame_equal(found, expected, check_row_order=False, rel_tol=1e-12)
+    squares = sum(t.cell_values["row_squares"] @ t.cells["cell"].to_numpy() for t in buckets)
+    assert squares == pytest.approx((rows["w"] ** 2).dot(rows["cell"]), rel=1e-12)

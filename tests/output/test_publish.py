@@ -44,7 +44,9 @@ def test_a_file_that_arrives_during_the_run_is_kept(work):
 
 def test_impossible_destinations(work, monkeypatch):
     work.run(synthetic())
-    assert "which the job needs" in work.refusal(synthetic(), targets=str(work.out / "cells.parquet"))
+    assert "which the job needs" in work.refusal(
+        synthetic(), targets=str(work.out / "cells.parquet")
+    )
     assert "is a file" in work.refusal(synthetic(), path=work.write("file", "text") + "/out")
     monkeypatch.chdir(work.out)
     assert "working folder" in work.refusal(synthetic())
