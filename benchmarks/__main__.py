@@ -8,10 +8,16 @@ import sysconfig
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import surveys, targets
+from benchmarks import clusters, surveys, targets
 from benchmarks.measure import HERE, Settings
 
-CASES = {case.__name__: case for case in (surveys.narrow, surveys.wide, targets.targets)}
+CASES = {
+    case.__name__: case
+    for case in (
+        *(surveys.narrow, surveys.wide, targets.targets, surveys.checkpoint),
+        *(clusters.billion, clusters.pairs, clusters.scaling, clusters.dataframe),
+    )
+}
 
 
 def main() -> None:
@@ -34,4 +40,5 @@ def main() -> None:
         CASES[name](Settings(options.data.resolve(), options.repeats, options.scale))
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -1,6 +1,9 @@
 """Times whole processes in turn, and prints figures beside their targets."""
 
+import itertools
+import json
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -12,6 +15,7 @@ from typing import NamedTuple
 
 HERE = Path(__file__).parent
 BIGMS = [sys.executable, "-m", "bigms"]
+FRESH = "fresh-checkpoint"
 Command = Sequence[str | Path]
 
 
@@ -20,16 +24,33 @@ class Settings(NamedTuple):
     repeats: int
     scale: float
 
-    def survey(self, shape: str, rows: float) -> Path:
+    def survey(self, shape: str, rows: float, clusters: int | None = None) -> Path:
         """A synthetic survey, written on first use."""
         count = int(rows * self.scale)
         folder = self.data / f"{shape}-{count}"
         if not (folder / "job.toml").exists():
-            measure([*BIGMS, "simulate", folder, "--shape", shape, "--rows", str(count)])
+            options = ["--shape", shape, "--rows", str(count)]
+            options += ["--clusters", str(clusters)] if clusters else []
+            measure([*BIGMS, "simulate", folder, *options])
         return folder
 
+    def repeated(self, folder: Path, times: int) -> Path:
+        """A larger survey that lists the same files under several names."""
+        larger = folder.with_name(f"{folder.name}x{times}")
+        if not (larger / "job.toml").exists():
+            larger.mkdir(exist_ok=True)
+            for copy, file in itertools.product(range(times), folder.glob("*.parquet")):
+                (larger / f"{file.stem}-{copy}.parquet").symlink_to(file)
+            shutil.copy(folder / "job.toml", larger)
+        return larger
+
     def run(self, job: Path, *options: str) -> Command:
-        return [*BIGMS, "run", job, "--out", self.data / "out", *options]
+        """A first run: `measure` clears its checkpoint beforehand."""
+        fresh = [] if "--no-checkpoint" in options else ["--checkpoint", self.data / FRESH]
+        return [*BIGMS, "run", job, "--out", self.data / "out", *fresh, *options]
+
+    def stage_seconds(self) -> dict[str, float]:
+        return json.loads((self.data / "out/manifest.json").read_text())["seconds"]
 
 
 class Cost(NamedTuple):
@@ -41,6 +62,9 @@ class Cost(NamedTuple):
 
 
 def measure(command: Command) -> Cost:
+    for argument in command:
+        if isinstance(argument, Path) and argument.name == FRESH:
+            shutil.rmtree(argument, ignore_errors=True)
     with tempfile.TemporaryFile() as log:
         started = time.perf_counter()
         process = subprocess.Popen(command, stdout=log, stderr=log)

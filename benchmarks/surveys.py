@@ -28,6 +28,22 @@ def wide(settings: Settings) -> None:
     report("GB", bigms.gigabytes, at_most=2.5)
 
 
+def checkpoint(settings: Settings) -> None:
+    for shape, rows in (("narrow", 1e8), ("wide", 2e7)):
+        job = settings.survey(shape, rows) / "job.toml"
+        first = settings.run(job)
+        commands = {
+            f"{shape}, --no-checkpoint": settings.run(job, "--no-checkpoint"),
+            f"{shape}, first run": first,
+            # As text, the checkpoint's path is not cleared.
+            f"{shape}, rerun with a new tau": [*map(str, first), "--set", "inference.tau=0.35"],
+        }
+        without, cold, warm = side_by_side(commands, settings.repeats)
+        report("first run / without", cold.seconds / without.seconds, at_most=1.1)
+        limit = 0.5 if shape == "narrow" else None
+        report("rerun / first run", warm.seconds / cold.seconds, at_most=limit)
+
+
 def _contenders(settings: Settings, folder: Path, keys: list[str]) -> dict[str, Command]:
     files = folder / "*.parquet"
     return {

@@ -109,6 +109,8 @@ class Cluster:
 def remote_cluster(address: str, patience: float) -> Iterator[Cluster]:
     # Versions are checked on the workers, for the libraries that matter.
     warnings.simplefilter("ignore", VersionMismatchWarning)
+    # What goes wrong is reported once, by the errors below, and not as Dask's tracebacks too.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=patience, set_as_default=False)
     except ValueError as error:
@@ -136,9 +138,7 @@ def local_cluster(n_workers: int, n_threads: int | None, patience: float) -> Ite
             host=_LOOPBACK,
             scheduler_port=0,
             dashboard_address=f"{_LOOPBACK}:0",
-            worker_dashboard_address=f"{_LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},
-            dashboard=False,
             silence_logs=logging.CRITICAL,
         ) as cluster,
         remote_cluster(cluster.scheduler_address, patience) as executor,

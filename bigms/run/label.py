@@ -18,7 +18,7 @@ from bigms.run.graph import Graph
 from bigms.run.plan import Plan
 from bigms.run.stages import Stages
 from bigms.run.survey import Survey
-from bigms.run.targets import Block
+from bigms.run.targets import Targets
 from bigms.solve.bounds import index_bounds
 from bigms.solve.constraints import Polytope
 from bigms.solve.decisions import NO_LABEL, REASONS, decide, uniform_draws
@@ -79,17 +79,17 @@ def label_targets(
 ) -> tuple[Tally, list[str]]:
     """The label counts, and the names of the files written."""
     n_threads = stages.executor.n_threads
-    blocks = plan.targets.blocks(survey.cells, n_threads)
+    targets, blocks = plan.targets.blocks(survey.cells, n_threads)
     groups = [(solution.polytope, scenarios) for solution, scenarios in by_solution(fits)]
     # The groups are dealt out only as far as needed, since each hand evaluates its block anew.
     n_hands = min(len(groups), math.ceil(2 * n_threads / len(blocks)))
     graph = Graph()
     hands = [graph.share(groups[first::n_hands]) for first in range(n_hands)]
     labeller = Labeller(regressors, plan.job.decision)
-    shared = graph.share(labeller)
+    shared = graph.share(labeller), graph.share(targets)
     store_of(folder).make_folder(f"{folder}/{TARGETS.file}")
     tasks = [
-        graph.add(label_block, shared, block, hand, plan.renames, folder, number)
+        graph.add(label_block, *shared, block, hand, plan.renames, folder, number)
         for number, block in enumerate(blocks)
         for hand in hands
     ]
@@ -109,7 +109,8 @@ def label_targets(
 
 def label_block(
     labeller: Labeller,
-    block: Block,
+    targets: Targets,
+    block: object,
     groups: list[Group],
     renames: dict[str, str],
     folder: str,
@@ -117,7 +118,7 @@ def label_block(
 ) -> tuple[Tally, list[str]]:
     tally: Tally = Counter()
     files = []
-    for batch_number, (shown, values) in enumerate(block.batches()):
+    for batch_number, (shown, values) in enumerate(targets.batches(block)):
         shown = shown.rename(renames, strict=False)
         for (_, scenarios), results in zip(groups, labeller.label(values, groups), strict=True):
             counts = {f"n_{name}": int(mask.sum()) for name, mask in _classes(results).items()}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import polars as pl
@@ -31,8 +31,10 @@ class Batch(NamedTuple):
     """The index's variables and the id, as the survey's cells have them."""
 
 
-class Block(Protocol):
-    def batches(self) -> Iterator[Batch]: ...
+class Targets(Protocol):
+    """Shared by all tasks, each of which has only its small `block` to itself."""
+
+    def batches(self, block: Any) -> Iterator[Batch]: ...
 
 
 @dataclass(frozen=True)
@@ -54,32 +56,29 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class GridBlock:
-    """A range of the product of some frames, the last varying fastest."""
+class _Grid:
+    """The product of some frames, the last varying fastest."""
 
     axes: list[pl.DataFrame]
-    start: int
-    stop: int
     recipe: Recipe
 
-    def batches(self) -> Iterator[Batch]:
-        places = np.unravel_index(np.arange(self.start, self.stop), [len(a) for a in self.axes])
+    def batches(self, block: range) -> Iterator[Batch]:
+        places = np.unravel_index(np.arange(block.start, block.stop), [len(a) for a in self.axes])
         picked = (axis[place] for axis, place in zip(self.axes, places, strict=True))
         given = pl.DataFrame([values for frame in picked for values in frame.iter_columns()])
         yield self.recipe.batch(given, self.recipe.query(given.lazy()).collect())
 
 
 @dataclass(frozen=True)
-class TableBlock:
-    piece: Piece
+class _Rows:
     reader: Reader
     recipe: Recipe
 
-    def batches(self) -> Iterator[Batch]:
-        for rows in self.reader.batches(self.piece, BLOCK_ROWS):
-            given = collect(rows, self.piece)
+    def batches(self, block: Piece) -> Iterator[Batch]:
+        for rows in self.reader.batches(block, BLOCK_ROWS):
+            given = collect(rows, block)
             values = self.recipe.query(self.reader.clean(given.lazy()))
-            yield self.recipe.batch(given, collect(values, self.piece))
+            yield self.recipe.batch(given, collect(values, block))
 
 
 @dataclass(frozen=True)
@@ -102,21 +101,19 @@ class TargetPlan:
     def parts(self) -> list[Part]:
         return self.table.parts if self.table else []
 
-    def blocks(self, cells: pl.DataFrame, n_threads: int) -> list[Block]:
+    def blocks(self, cells: pl.DataFrame, n_threads: int) -> tuple[Targets, Sequence[Any]]:
         if self.table:
             size = _block_size(self.table.n_rows, n_threads)
             pieces = [piece for part in self.parts for piece in part.split(size, n_threads)]
-            return [TableBlock(piece, self.table.reader, self.recipe) for piece in pieces]
+            return _Rows(self.table.reader, self.recipe), pieces
         axes = [
             _observed(cells, name) if values is None else values.alias(name).to_frame()
             for name, values in self.axes.items()
         ]
         total = check_grid_size(len(axis) for axis in axes) if axes else len(cells)
         size = _block_size(total, n_threads)
-        return [
-            GridBlock(axes or [cells], start, min(start + size, total), self.recipe)
-            for start in range(0, total, size)
-        ]
+        ranges = [range(start, min(start + size, total)) for start in range(0, total, size)]
+        return _Grid(axes or [cells], self.recipe), ranges
 
 
 def plan_targets(
