@@ -63,7 +63,7 @@ def pairs(settings: Settings) -> None:
 def scaling(settings: Settings) -> None:
     jobs = {
         "scan": settings.survey("narrow", 1e8) / "job.toml",
-        "label": write_problem(settings.data, int(4e6 * settings.scale)),
+        "label": write_problem(settings.data, int(1e6 * settings.scale)),
     }
     with cluster(settings, 1) as one, cluster(settings, 2) as two:
         for stage, job in jobs.items():

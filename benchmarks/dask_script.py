@@ -10,4 +10,4 @@ with Client(address):
     rows = dd.read_parquet(pattern)
     rows = rows.assign(n=1, ones=rows.weight * rows.y, squares=rows.weight**2)
     sums = rows.groupby([*keys, "cluster"])[["n", "weight", "ones", "squares"]].sum()
-    print(sums.n.sum().compute())
+    print(sums.compute()["n"].sum())

@@ -2,13 +2,10 @@
 
 import itertools
 import json
-import os
 import shutil
 import statistics
 import subprocess
 import sys
-import tempfile
-import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +13,14 @@ from typing import NamedTuple
 HERE = Path(__file__).parent
 BIGMS = [sys.executable, "-m", "bigms"]
 FRESH = "fresh-checkpoint"
+# A child's peak memory starts from its parent's size, so a small process starts the command.
+_STOPWATCH = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+status = subprocess.call(sys.argv[1:], stdout=sys.stderr)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
+"""
 Command = Sequence[str | Path]
 
 
@@ -65,16 +70,13 @@ def measure(command: Command) -> Cost:
     for argument in command:
         if isinstance(argument, Path) and argument.name == FRESH:
             shutil.rmtree(argument, ignore_errors=True)
-    with tempfile.TemporaryFile() as log:
-        started = time.perf_counter()
-        process = subprocess.Popen(command, stdout=log, stderr=log)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - started
-        process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            log.seek(0)
-            sys.exit(f"{command} failed:\n{log.read().decode()}")
-    return Cost(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9)
+    done = subprocess.run(
+        [sys.executable, "-c", _STOPWATCH, *command], capture_output=True, text=True
+    )
+    if done.returncode:
+        sys.exit(f"{command} failed:\n{done.stderr}")
+    seconds, peak = map(float, done.stdout.split())
+    return Cost(seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9)
 
 
 def side_by_side(commands: Mapping[str, Command], repeats: int) -> list[Cost]:

@@ -10,7 +10,6 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any
 
-import dask.config
 import dask.system
 from dask.task_spec import TaskRef
 from dask.utils import key_split
@@ -110,7 +109,8 @@ def remote_cluster(address: str, patience: float) -> Iterator[Cluster]:
     # Versions are checked on the workers, for the libraries that matter.
     warnings.simplefilter("ignore", VersionMismatchWarning)
     # What goes wrong is reported once, by the errors below, and not as Dask's tracebacks too.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=patience, set_as_default=False)
     except ValueError as error:
@@ -129,9 +129,7 @@ def remote_cluster(address: str, patience: float) -> Iterator[Cluster]:
 
 @contextmanager
 def local_cluster(n_workers: int, n_threads: int | None, patience: float) -> Iterator[Cluster]:
-    # Dask's default makes malloc return every array to the system, which slows NumPy down.
     with (
-        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}),
         LocalCluster(
             n_workers=n_workers,
             threads_per_worker=n_threads or max(dask.system.CPU_COUNT // n_workers, 1),

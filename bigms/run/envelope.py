@@ -47,8 +47,10 @@ def _opener() -> Callable[..., Any]:
             raise RuntimeError(
                 f"The worker {worker.address} has {own}, but this run has {build}. {MISMATCH}"
             )
+        from bigms.allocator import reuse_freed_memory
         from bigms.errors import BigmsError
 
+        reuse_freed_memory()
         function, args, places = pickle.loads(payload)
         for place, value in zip(places, inputs, strict=True):
             args[place] = value

@@ -34,7 +34,7 @@ def test_a_local_cluster_gives_the_same_result_and_listens_on_loopback_only(surv
             return run.poll() is not None
 
         wait_until(has_ended)
-        assert (run.returncode, run.stderr.read()) == (0, b"")
+        assert (run.returncode, {line[:8] for line in run.stderr}) == (0, {b"Warning:"})
     assert hosts == {"127.0.0.1"}
     survey.check()
 
