@@ -4,6 +4,7 @@ import logging
 import os
 import statistics
 import sys
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -63,17 +64,19 @@ def pairs(settings: Settings) -> None:
 def scaling(settings: Settings) -> None:
     jobs = {
         "scan": settings.survey("narrow", 1e8) / "job.toml",
-        "label": write_problem(settings.data, int(1e6 * settings.scale)),
+        "label": write_problem(settings.data, int(2e6 * settings.scale)),
     }
-    with cluster(settings, 1) as one, cluster(settings, 2) as two:
-        for stage, job in jobs.items():
-            seconds: dict[Client, list[float]] = {one: [], two: []}
-            for client in [one, two] * settings.repeats:
+    seconds = defaultdict(list)
+    # The clusters take turns to exist, since even an idle one takes a share of two cores.
+    for n_workers in (1, 2) * settings.repeats:
+        with cluster(settings, n_workers) as client:
+            for stage, job in jobs.items():
                 measure(settings.run(job, *_on(client)))
-                seconds[client].append(settings.stage_seconds()[stage])
-            alone, together = map(statistics.median, seconds.values())
-            print(f"  {stage} stage: {alone:.2f} s on one worker, {together:.2f} s on two")
-            report("speed-up", alone / together, at_least=1.7)
+                seconds[stage, n_workers].append(settings.stage_seconds()[stage])
+    for stage in jobs:
+        alone, together = (statistics.median(seconds[stage, n]) for n in (1, 2))
+        print(f"  {stage} stage: {alone:.2f} s on one worker, {together:.2f} s on two")
+        report("speed-up", alone / together, at_least=1.7)
 
 
 def dataframe(settings: Settings) -> None:

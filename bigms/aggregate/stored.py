@@ -16,6 +16,7 @@ from bigms.errors import BigmsError
 from bigms.hashing import hash_rows
 from bigms.storage import store_of
 from bigms.storage.parquet import open_parquet, read_range
+from bigms.text import first_line
 
 # The hashes are cut into this many slots, by their top bits.
 SLOT_BITS = 10
@@ -27,7 +28,7 @@ _TOTAL = "total_"
 
 class DamagedSums(BigmsError):
     def __str__(self) -> str:
-        return f"The stored sums {self.args[0]} cannot be read back: {self.args[1]}"
+        return f"The stored sums {self.args[0]} cannot be read back: {self.args[1]}."
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Slice:
             groups, group_values = _keys_and_totals(_read(self.stem, "groups", self.groups))
             entries = _read(self.stem, "entries", self.entries)
         except (OSError, pa.ArrowException) as error:
-            raise DamagedSums(self.stem, str(error)) from None
+            raise DamagedSums(self.stem, first_line(error)) from None
         if self.groups[0]:
             # The cells' totals count once: in the slice that has the first group.
             cell_values = {name: np.zeros_like(totals) for name, totals in cell_values.items()}
@@ -71,6 +72,13 @@ class Stored:
         groups = (self.group_edges[first], self.group_edges[stop])
         entries = (self.entry_edges[first], self.entry_edges[stop])
         return Slice(self.stem, groups, entries) if groups[0] < groups[1] else None
+
+    def is_readable(self) -> bool:
+        try:
+            Slice(self.stem, (0, self.group_edges[-1]), (0, self.entry_edges[-1])).read()
+        except DamagedSums:
+            return False
+        return True
 
 
 def files_of(stem: str) -> list[str]:

@@ -38,10 +38,11 @@ class Part:
             most_rows = max(most_rows, math.ceil(self.n_rows / csv_ways))
         start = length = 0
         for rows in self.row_groups:
-            ways = math.ceil(rows / most_rows)
+            # From remote storage, part of a row group costs as much to fetch as all of it.
+            ways = 1 if is_remote(self.file.path) else math.ceil(rows / most_rows)
             for way in range(ways):
                 size = (rows + way) // ways
-                if length + size > most_rows:
+                if length and length + size > most_rows:
                     yield Piece(self, start, length)
                     start, length = start + length, 0
                 length += size

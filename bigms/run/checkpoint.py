@@ -6,6 +6,7 @@ runs can share a checkpoint without a lock, and a killed one leaves nothing half
 
 import hashlib
 import json
+import re
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,6 +23,8 @@ from bigms.output.destination import beside
 from bigms.storage import Entry, is_remote, store_of
 
 FORMAT_VERSION = 1
+# An expression that reads the clock gives other sums tomorrow.
+_CLOCK = re.compile(r"current_(date|time)|localtime|(now|today|getdate)\s*\(", re.IGNORECASE)
 # Files with no record may belong to a run that is still going.
 _DEBRIS_NS = 24 * 3600 * 10**9
 
@@ -71,7 +74,7 @@ def checkpoint_root(output: Output) -> str | None:
     return output.checkpoint or None
 
 
-def folder_for(root: str, rows: RowPlan) -> str:
+def folder_for(root: str | None, rows: RowPlan) -> str | None:
     """The folder for sums made with these settings: all that a row's part in them depends on."""
     data = rows.data
     settings = {
@@ -86,6 +89,8 @@ def folder_for(root: str, rows: RowPlan) -> str:
         },
         "amounts": sorted(rows.reader.amounts),
     }
+    if root is None or _CLOCK.search(json.dumps([settings["expressions"], settings["derive"]])):
+        return None
     return f"{root}/v{FORMAT_VERSION}/sums-{digest(settings)}"
 
 
@@ -112,7 +117,8 @@ def reusable_segments(folder: str, parts: Iterable[Part]) -> list[Segment]:
     taken: dict[str, list[Span]] = defaultdict(list)
     for segment in sorted(segments, key=lambda s: -sum(x.stop - x.start for x in s.spans)):
         spans = segment.spans
-        if any(_is_outdated(span, current) for span in spans):
+        is_whole = all(path in entries for path in segment.files)
+        if not is_whole or any(_is_outdated(span, current) for span in spans):
             segment.discard()
         elif all(span.path in current and not _overlaps(span, taken[span.path]) for span in spans):
             chosen.append(segment)

@@ -8,8 +8,8 @@ import polars as pl
 from bigms.aggregate.moments import Moments, cell_moments
 from bigms.aggregate.stored import DamagedSums
 from bigms.data.screen import describe_left_out
-from bigms.errors import InputError
-from bigms.run.checkpoint import checkpoint_root, folder_for
+from bigms.errors import BigmsError, InputError
+from bigms.run.checkpoint import Segment, checkpoint_root, folder_for
 from bigms.run.plan import Plan
 from bigms.run.scan import scan
 from bigms.run.shuffle import reduce_to_cells
@@ -31,35 +31,23 @@ class Survey:
 def aggregate(plan: Plan, stages: Stages, staging: str) -> Survey:
     if not plan.survey.n_rows:
         raise InputError("data.source has no rows.")
-    root, scratch = checkpoint_root(plan.job.output), f"{staging}/scratch"
-    folder = folder_for(root, plan.rows) if root else scratch
+    scratch = f"{staging}/scratch"
     store_of(scratch).make_folder(scratch)
-    survey = _attempt(plan, stages, staging, scratch, folder, may_give_up=True)
-    survey = survey or _attempt(plan, stages, staging, scratch, folder, may_give_up=False)
-    assert survey is not None
+    checkpoint = folder_for(checkpoint_root(plan.job.output), plan.rows)
+    while True:
+        with stages.stage("scan"):
+            reused, scanned = scan(plan, stages, checkpoint or scratch)
+        left_out = sum((segment.left_out for segment in reused + scanned), Counter[str]())
+        if left_out.total() == plan.survey.n_rows:
+            raise InputError(f"No row can be used: {describe_left_out(left_out)}.")
+        tables = [table for segment in reused + scanned for table in segment.sums]
+        try:
+            with stages.stage("shuffle"):
+                totals, cluster_files = reduce_to_cells(plan, stages, tables, scratch, staging)
+            break
+        except DamagedSums as error:
+            _discard_damaged(reused, error)
     store_of(scratch).remove_folder(scratch)
-    return survey
-
-
-def _attempt(
-    plan: Plan, stages: Stages, staging: str, scratch: str, folder: str, may_give_up: bool
-) -> Survey | None:
-    """None if sums from an earlier run turned out to be damaged. They are then discarded."""
-    with stages.stage("scan"):
-        reused, scanned = scan(plan, stages, folder)
-    left_out = sum((segment.left_out for segment in reused + scanned), Counter[str]())
-    if left_out.total() == plan.survey.n_rows:
-        raise InputError(f"No row can be used: {describe_left_out(left_out)}.")
-    tables = [table for segment in reused + scanned for table in segment.sums]
-    try:
-        with stages.stage("shuffle"):
-            totals, cluster_files = reduce_to_cells(plan, stages, tables, scratch, staging)
-    except DamagedSums:
-        if not (reused and may_give_up):
-            raise
-        for segment in reused:
-            segment.discard()
-        return None
 
     data = plan.job.data
     cells, moments = cell_moments(
@@ -69,9 +57,17 @@ def _attempt(
     reused_rows: Counter[str] = Counter()
     for span in (span for segment in reused for span in segment.spans):
         reused_rows[span.path] += span.stop - span.start
-    checkpoint = None if folder == scratch else folder
     cells = cells.rename(plan.rows.cells)
     return Survey(cells, moments, left_out, checkpoint, reused_rows, cluster_files)
+
+
+def _discard_damaged(reused: list[Segment], error: DamagedSums) -> None:
+    """Drop the segment if it is an earlier run's and cannot be read here either. Else fail."""
+    for segment in reused:
+        if any(table.stem == error.args[0] and not table.is_readable() for table in segment.sums):
+            segment.discard()
+            return
+    raise BigmsError(f"{error} All machines must share the checkpoint and the output's folder.")
 
 
 def _check(moments: Moments) -> None:

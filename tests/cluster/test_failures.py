@@ -135,3 +135,16 @@ def test_sigterm_leaves_no_process_behind(options, survey):
         assert run.wait() == 1
         wait_until(lambda: not any(c.is_running() and c.status() != "zombie" for c in children), 20)
     assert snapshot(survey.out) == before
+
+
+@pytest.mark.skipif(
+    not os.path.exists("/proc/self/cwd"), reason="needs a path that differs by process"
+)
+def test_a_checkpoint_that_workers_cannot_see_is_kept(survey, cluster, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    job = survey.job(synthetic(), checkpoint="/proc/self/cwd/sums")
+    run_job(job)
+    before = snapshot(tmp_path)
+    with pytest.raises(BigmsError, match="must share the checkpoint"):
+        run_job(job, cluster.executor)
+    assert snapshot(tmp_path) == before

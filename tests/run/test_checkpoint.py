@@ -67,6 +67,11 @@ def test_settings_that_affect_the_sums_scan_again(change, work, waves):
     assert scanned(work, waves, **change) == 9000
 
 
+def test_an_expression_that_reads_the_clock_is_never_reused(work, waves):
+    for _ in range(2):
+        assert scanned(work, waves, where="CURRENT_DATE > DATE '2000-01-01'") == 9000
+
+
 def test_a_new_wave_is_all_that_gets_scanned(work, waves):
     work.run(waves, **DESIGN)
     work.write("waves/1b.parquet", synthetic(7, n=500).with_columns(g=pl.lit("new")))
