@@ -1,5 +1,6 @@
 """Runs on a local dask.distributed cluster of one-thread workers."""
 
+import importlib
 import logging
 import os
 import statistics
@@ -31,6 +32,8 @@ def cluster(settings: Settings, n_workers: int) -> Iterator[Client]:
         Client(local, set_as_default=False) as client,
     ):
         measure(settings.run(settings.survey("narrow", 1e7) / "job.toml", *_on(client)))
+        # That run has one block of targets, so only one worker has met the solver.
+        client.run(lambda: bool(importlib.import_module("bigms.run.pipeline")))
         yield client
 
 
