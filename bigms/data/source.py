@@ -4,7 +4,8 @@ import itertools
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import polars as pl
 
@@ -22,6 +23,7 @@ from bigms.data.types import (
     without_codes,
 )
 from bigms.errors import InputError
+from bigms.job.model import Csv
 from bigms.text import first_line, listing
 
 Codes = Mapping[str, list[int | float | str]]
@@ -66,6 +68,15 @@ class Reader:
         return rows.with_columns(cleaned)
 
     @property
+    def settings(self) -> dict[str, Any]:
+        """All that the values read depend on, besides the files. It keys the checkpoint."""
+        columns = {
+            name: [str(kind), str(self.text_types.get(name)), self.missing.get(name, [])]
+            for name, kind in self.schema.items()
+        }
+        return {"columns": columns, "amounts": sorted(self.amounts)}
+
+    @property
     def plain_schema(self) -> dict[str, pl.DataType]:
         return {name: plain_type(kind) for name, kind in self.schema.items()}
 
@@ -84,7 +95,9 @@ class Table:
     reader: Reader
     # For each CSV or hive column that is text, a value that makes it so.
     non_numbers: dict[str, str]
-    skipped: list[str]
+    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    """By column, then by code."""
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def n_rows(self) -> int:
@@ -98,7 +111,7 @@ class Source:
     skipped: list[str]
 
     @classmethod
-    def open(cls, key: str, patterns: Sequence[str]) -> "Source":
+    def open(cls, key: str, patterns: Sequence[str], options: Csv) -> "Source":
         files, skipped = find_files(key, patterns)
         # On remote storage, reading a footer is mostly waiting.
         with ThreadPoolExecutor(8) as pool:
@@ -138,7 +151,8 @@ class Source:
         non_numbers = {name: p.non_number for name, p in profiles.items() if p.non_number}
         verbatim = frozenset(name for name in texts if roles[name] == "carried")
         reader = Reader(schema, text_types, missing, frozenset(amounts), verbatim)
-        return Table(parts, reader, non_numbers, self.skipped)
+        skipped = [f"Skipped as neither Parquet nor CSV: {listing(self.skipped)}."]
+        return Table(parts, reader, non_numbers, warnings=skipped if self.skipped else [])
 
     def _profile(
         self, codes: dict[str, list[str]], profiler: Profiler

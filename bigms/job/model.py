@@ -83,11 +83,26 @@ class Section(BaseModel):
     )
 
 
+class Csv(Section):
+    """How to read delimited text, where the file itself leaves a doubt."""
+
+    separator: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    """The character between fields."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark."""
+    thousands: Literal[",", ".", " ", "'"] | None = None
+    """The mark between groups of digits."""
+    encoding: Text | None = None
+    """The text encoding, by its Python name."""
+    skip_lines: Annotated[int, Field(ge=0)] | None = None
+    """The number of lines above the column names."""
+
+
 class Data(Section):
     """The survey and its design."""
 
     source: Many[Text] = Field(min_length=1)
-    """A Parquet or CSV file, a folder (hive partitions too), a glob, or a list; s3:// works too."""
+    """A data file, a folder (hive partitions too), a glob, or a list; s3:// works too."""
     outcome: Sql
     """A column or a row-wise SQL expression that is 0/1 or boolean."""
     weight: Sql | None = None
@@ -102,6 +117,7 @@ class Data(Section):
     """For each column, the codes that mean no answer. They apply before anything else."""
     derive: dict[str, Sql] = {}
     """New columns as row-wise SQL, in order."""
+    csv: Csv = Csv()
 
 
 class Model(Section):
@@ -165,6 +181,7 @@ class Targets(Section):
     """For each variable, a list or {start, stop, step}. Others take their observed values."""
     source: Many[Text] = []
     """A table whose rows are the targets, given in the same ways as data.source."""
+    csv: Csv = Csv()
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

@@ -20,8 +20,7 @@ _LOOKS_NUMERIC = r"^[-+−$€£]?\s*\d[\d.,'\s]*%?$"
 
 def plan_warnings(plan: Plan) -> list[str]:
     tables = filter(None, [plan.survey, plan.targets.table])
-    skipped = [path for table in tables for path in table.skipped]
-    return [f"Skipped as neither Parquet nor CSV: {listing(skipped)}."] if skipped else []
+    return [warning for table in tables for warning in table.warnings]
 
 
 def run_warnings(

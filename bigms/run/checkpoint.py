@@ -83,11 +83,7 @@ def folder_for(root: str | None, rows: RowPlan) -> str | None:
             [name, data.derive[name]] for name in (s.meta.output_name() for s in rows.derive)
         ],
         "keys": [rows.cells, rows.strata, rows.clusters],
-        "columns": {
-            name: [str(kind), str(rows.reader.text_types.get(name)), data.missing.get(name, [])]
-            for name, kind in rows.reader.schema.items()
-        },
-        "amounts": sorted(rows.reader.amounts),
+        **rows.reader.settings,
     }
     if root is None or _CLOCK.search(json.dumps([settings["expressions"], settings["derive"]])):
         return None

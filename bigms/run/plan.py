@@ -35,7 +35,7 @@ def make_plan(job: Job, profiler: Profiler) -> Plan:
     if job.output.cluster_scores and not job.data.cluster:
         raise InputError("output.cluster_scores needs data.cluster. Set that, or leave this out.")
     n_scenarios = count_scenarios(job.inference)
-    source = Source.open("data.source", job.data.source)
+    source = Source.open("data.source", job.data.source, job.data.csv)
     index = parse_index(job.model.index, [*source.columns, *job.data.derive])
     rows, survey = plan_rows(job.data, source, index.variables, job.model.cells, profiler)
     text_columns = {name for name, kind in rows.cell_schema.items() if not kind.is_numeric()}

@@ -152,7 +152,7 @@ def _plan_table(
     job: Job, derived: Derived, rows: RowPlan, wanted: list[str], profiler: Profiler
 ) -> TargetPlan:
     key = "targets.source"
-    source = Source.open(key, job.targets.source)
+    source = Source.open(key, job.targets.source, job.targets.csv)
     for name, expression in derived.towards(wanted)[0].steps:
         if name in expression.reads:
             raise InputError(
