@@ -1,7 +1,12 @@
 """Wording shared by messages and summaries."""
 
 import difflib
+import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
+
+# Value labels by column, then by the text of the code.
+Labels = Mapping[str, Mapping[str, str]]
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
@@ -22,11 +27,31 @@ def count(number: float, noun: str, plural: str | None = None) -> str:
     return f"{number:,.0f} {noun if number == 1 else plural or noun + 's'}"
 
 
-def describe_cell(values: Mapping[str, object]) -> str:
-    return ", ".join(
-        f"{name} = {value:.10g}" if isinstance(value, float) else f"{name} = {value}"
-        for name, value in values.items()
-    )
+def tiny_number(logarithm: float) -> str:
+    """A positive number, given by its natural logarithm since it may be too small for a float."""
+    if logarithm > -700 or math.isinf(logarithm):
+        return f"{math.exp(logarithm):.3g}"
+    return f"1e{logarithm / math.log(10):.0f}"
+
+
+def level_text(value: object) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def describe_level(name: str, value: object, labels: Labels | None = None) -> str:
+    label = (labels or {}).get(name, {}).get(level_text(value))
+    return f"{level_text(value)} ({label})" if label else level_text(value)
+
+
+def describe_cell(values: Mapping[str, object], labels: Labels | None = None) -> str:
+    return ", ".join(f"{name} = {describe_level(name, v, labels)}" for name, v in values.items())
+
+
+def describe_term(term: str, labels: Labels) -> str:
+    """A term such as C(race)[T.2], followed by the labels of its levels."""
+    levels = re.findall(r"C\(`?([^`,)]+)[^\[]*\[(?:T\.)?(.*?)(?:\.0)?\](?::|$)", term)
+    found = [labels[name][level] for name, level in levels if level in labels.get(name, {})]
+    return f"{term} ({', '.join(found)})" if found else term
 
 
 def first_line(error: BaseException) -> str:

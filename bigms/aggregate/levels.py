@@ -5,7 +5,7 @@ Keeping the products `yy`, `yz` and `zz` gives Σ U² for any τ. A step may onl
 its groups are complete, since it squares their sums.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -26,13 +26,14 @@ def sum_rows(
     *,
     clustered: bool,
     n_design_rows: int,
+    replicates: Iterable[Floats] = (),
 ) -> Sums:
     """Sums by cluster or, when each row is its own cluster, straight by stratum.
 
     `design_keys` and `used` cover every row of the design; the rest only the used rows.
     """
     cell, cells = factorize(cell_keys)
-    design_group, groups = _factorize_groups(design_keys, n_design_rows)
+    design_group, groups = factorize_groups(design_keys, n_design_rows)
     group = design_group if used is None else design_group[used]
     squares = weight * weight
 
@@ -49,13 +50,17 @@ def sum_rows(
     group_values = {}
     if not clustered:
         group_values["clusters"] = total_by(design_group, None, groups.height)
-        group_values["cluster_squares"] = total_by(group, squares, groups.height)
     cell_values = {"row_squares": total_by(cell, squares, cells.height)}
+    slot = None
+    for number, replicate in enumerate(replicates):
+        slot = 2 * cell + outcome if slot is None else slot
+        shifts = total_by(slot, replicate - weight, 2 * cells.height)
+        cell_values |= {f"shift_zeros_{number}": shifts[::2], f"shift_ones_{number}": shifts[1::2]}
     return add_up(cells, groups, cell, group, values(), cell_values, group_values)
 
 
-def clusters_to_strata(table: Sums, strata_keys: Sequence[str]) -> Sums:
-    stratum, strata = _factorize_groups(table.groups.select(strata_keys), table.groups.height)
+def clusters_to_strata(table: Sums, strata_keys: Sequence[str], by_keys: Sequence[str]) -> Sums:
+    stratum, strata = factorize_groups(table.groups.select(strata_keys), table.groups.height)
     weight = table.values["weight"]
 
     def values() -> Iterator[tuple[str, Floats | None]]:
@@ -63,18 +68,21 @@ def clusters_to_strata(table: Sums, strata_keys: Sequence[str]) -> Sums:
         yield "clusters", None
         yield from _products(table.values["ones"], weight - table.values["ones"])
 
-    cluster_weight = total_by(table.group, weight, table.groups.height)
-    group_values = {
-        "clusters": total_by(stratum, None, strata.height),
-        "cluster_squares": total_by(stratum, cluster_weight**2, strata.height),
-    }
+    part = table.group
+    if by_keys and len(table):
+        fit = factorize(table.cells.select(by_keys))[0].take(table.cell)
+        part = factorize(pl.DataFrame({"cluster": part, "fit": fit}).cast(pl.Int64))[0]
+    # Summed over a fit's cells, this gives the squares of its clusters' weights.
+    crossed = weight * total_by(part, weight, 0).take(part)
+    cell_values = {"cluster_weights": total_by(table.cell, crossed, table.cells.height)}
+    group_values = {"clusters": total_by(stratum, None, strata.height)}
     return add_up(
         table.cells,
         strata,
         table.cell,
         stratum.take(table.group),
         values(),
-        table.cell_values,
+        table.cell_values | cell_values,
         group_values,
     )
 
@@ -113,7 +121,7 @@ def _products(ones: Floats, zeros: Floats) -> Iterator[tuple[str, Floats]]:
     yield "zz", zeros * zeros
 
 
-def _factorize_groups(keys: pl.DataFrame, n_items: int) -> tuple[Ints, pl.DataFrame]:
+def factorize_groups(keys: pl.DataFrame, n_items: int) -> tuple[Ints, pl.DataFrame]:
     return factorize(keys) if keys.width else (np.zeros(n_items, np.int64), _one_group())
 
 

@@ -57,7 +57,7 @@ def check_cell_count(cells: pl.DataFrame, names: dict[str, str]) -> None:
         raise InputError(
             f"The rows fall into more than {MAX_CELLS:,} cells, the limit. The column "
             f"{names[key]!r} alone has at least {cells[key].n_unique():,} values. "
-            f'Cut it into bins with data.derive, as in "FLOOR({names[key]} / 10) * 10".'
+            f"Cut it up with model.bins, as in bins = {{ {names[key]} = {{ quantiles = 10 }} }}."
         )
 
 
@@ -72,4 +72,5 @@ def _sum_screened(screened: Screened, plan: RowPlan) -> Sums:
         used["outcome"].cast(pl.Boolean).to_numpy(),
         clustered=bool(plan.clusters),
         n_design_rows=design.height,
+        replicates=(used[key].to_numpy() for key in plan.replicates),
     )

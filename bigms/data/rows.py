@@ -1,27 +1,33 @@
 """The job's view of a row: outcome, weight, filter, cell and design ids."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import polars as pl
 
+from bigms.data.bins import Bins
 from bigms.data.expressions import Derived, Expression, describe_type, require_column
 from bigms.data.parts import Piece
 from bigms.data.profiles import Profiler
+from bigms.data.replicates import find_replicates
 from bigms.data.source import Reader, Source, Table, collect
 from bigms.data.text_values import Role
 from bigms.data.types import as_key, column, is_level, type_name
 from bigms.errors import InputError
-from bigms.job.model import Data
+from bigms.job.model import Data, Model
 
 BATCH_ROWS = 1 << 20
+# Each time this many replicate weights are read, a batch gets a share smaller.
+_REPLICATES_PER_BATCH = 16
 
 
 @dataclass(frozen=True)
 class RowPlan:
     """Turns a piece into rows under fixed names, which no user's column can clash with.
 
-    The names are `outcome`, `weight`, `where`, and the keys of the three mappings below,
+    The names are `outcome`, `weight`, `where`, and the keys of the four mappings below,
     whose values are the user's names.
     """
 
@@ -32,16 +38,22 @@ class RowPlan:
     cells: dict[str, str]
     strata: dict[str, str]
     clusters: dict[str, str]
+    replicates: dict[str, str]
+    by: list[str]
+    """The keys of the cell columns that make groups. They come first."""
+    bins: list[Bins]
 
     def query(self, rows: pl.LazyFrame) -> pl.LazyFrame:
         rows = self.reader.clean(rows)
         for step in self.derive:
             rows = rows.with_columns(step)
         # Unlike select, with_columns gives a constant its full length.
-        return rows.with_columns(**self.outputs).select(list(self.outputs))
+        rows = rows.with_columns(**self.outputs).select(list(self.outputs))
+        return rows.with_columns(end for bins in self.bins for end in bins.ends())
 
     def batches(self, piece: Piece) -> Iterator[pl.DataFrame]:
-        for rows in self.reader.batches(piece, BATCH_ROWS):
+        size = BATCH_ROWS // (1 + len(self.replicates) // _REPLICATES_PER_BATCH)
+        for rows in self.reader.batches(piece, size):
             yield collect(self.query(rows), piece)
 
     @property
@@ -49,13 +61,32 @@ class RowPlan:
         schema = self.query(pl.LazyFrame(schema=self.reader.schema)).collect_schema()
         return {name: schema[key] for key, name in self.cells.items()}
 
+    def with_edges(self, edges: Mapping[str, list[float]]) -> "RowPlan":
+        bins = [replace(b, edges=edges.get(b.name, b.edges)) for b in self.bins]
+        return replace(self, bins=bins)
+
+    @property
+    def expressions(self) -> dict[str, Any]:
+        derived = (step.meta.output_name() for step in self.derive)
+        return {
+            "expressions": [self.data.outcome, self.data.weight, self.data.where],
+            "derive": [[name, self.data.derive[name]] for name in derived],
+        }
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All that a row's part in the sums depends on."""
+        optional = {"replicates": self.replicates, "bins": {b.name: b.edges for b in self.bins}}
+        return {
+            **self.expressions,
+            "keys": [self.cells, self.strata, self.clusters],
+            **self.reader.settings,
+            **{name: value for name, value in optional.items() if value},
+        }
+
 
 def plan_rows(
-    data: Data,
-    source: Source,
-    variables: Sequence[str],
-    more_cells: Sequence[str],
-    profiler: Profiler,
+    data: Data, model: Model, source: Source, variables: Sequence[str], profiler: Profiler
 ) -> tuple[RowPlan, Table]:
     """Check the job's columns and expressions against the source."""
     for name in data.missing:
@@ -63,7 +94,10 @@ def plan_rows(
     derived = Derived.parse(data.derive, source.columns)
     known = [*source.columns, *data.derive]
     for key, names in (
-        ("model.cells", more_cells),
+        ("model.cells", model.cells),
+        ("model.by", model.by),
+        ("model.bins", model.bins),
+        *((f"model.intervals.{name}", ends) for name, ends in model.intervals.items()),
         ("data.strata", data.strata),
         ("data.cluster", data.cluster),
     ):
@@ -73,16 +107,24 @@ def plan_rows(
     expressions = {
         role: Expression.parse(f"data.{role}", text, known) for role, text in texts.items() if text
     }
-    cells = _numbered("cell", [*variables, *more_cells])
+    cells, bins = _cell_keys(model, variables)
     strata, clusters = _numbered("stratum", data.strata), _numbered("cluster", data.cluster)
-    keys = cells | strata | clusters
+    made = {key for b in bins for key in b.end_keys}
+    values = {k: n for k, n in cells.items() if k not in made} | {b.key: b.name for b in bins}
+    keys = values | strata | clusters
 
     compared = [n for role, e in expressions.items() if role != "weight" for n in e.reads]
     summed = expressions["weight"].reads if data.weight else []
+    replicates = {}
+    if data.replicates:
+        behind_weight = {*summed, *derived.towards(summed)[1]}
+        found = find_replicates(data.replicates.columns, known, behind_weight)
+        replicates = _numbered("replicate", found)
+        summed = [*summed, *found]
     _, exact = derived.towards([*keys.values(), *compared])
     derived, needed = derived.towards([*keys.values(), *compared, *summed])
-    amounts = {data.weight} - exact - set(data.missing) if data.weight else set()
-    _, values_read = derived.towards([*cells.values(), *compared, *summed])
+    amounts = {*filter(None, [data.weight]), *replicates.values()} - exact - set(data.missing)
+    _, values_read = derived.towards([*values.values(), *compared, *summed])
     only_ids = {*strata.values(), *clusters.values()} - values_read
     roles: dict[str, Role] = {name: "id" if name in only_ids else "value" for name in needed}
     table = source.select(roles, data.missing, profiler, amounts=amounts)
@@ -90,13 +132,43 @@ def plan_rows(
     steps, schema = derived.bind(table.reader.plain_schema, table.non_numbers)
     outputs = {}
     for role, expression in expressions.items():
-        values, kind = expression.bind(schema, table.non_numbers)
-        outputs[role] = _for_role(role, expression, values, kind, table)
+        bound, kind = expression.bind(schema, table.non_numbers)
+        outputs[role] = _for_role(role, expression, bound, kind, table)
     for key, name in keys.items():
         if schema[name].is_nested() or (key in cells and not is_level(schema[name])):
             raise _unusable(name, schema[name])
         outputs[key] = as_key(column(name), schema[name])
-    return RowPlan(data, table.reader, steps, outputs, cells, strata, clusters), table
+    for key, names in (
+        ("data.replicates", replicates.values()),
+        ("model.bins", model.bins),
+        *(("model.intervals", ends) for ends in model.intervals.values()),
+    ):
+        for name in (n for n in names if not (schema[n].is_numeric() or schema[n] == pl.Null)):
+            found_type = describe_type(name, schema[name], table.non_numbers)
+            raise InputError(f"{key} needs numbers, but {found_type}.")
+    for key, name in (replicates | {b.key: b.name for b in bins}).items():
+        outputs[key] = column(name).cast(pl.Float64)
+    by = list(cells)[: len(model.by)]
+    plan = RowPlan(
+        data, table.reader, steps, outputs, cells, strata, clusters, replicates, by, bins
+    )
+    return plan, table
+
+
+def _cell_keys(model: Model, variables: Sequence[str]) -> tuple[dict[str, str], list[Bins]]:
+    ends = model.interval_columns
+    in_index = [column for name in variables for column in ends.get(name, [name])]
+    names = [*model.by, *in_index, *model.cells]
+    cells = _numbered("cell", names)
+    key_of = {name: key for key, name in cells.items()}
+    bins = []
+    for key, name in _numbered("binned", list(model.bins)).items():
+        for taken in (end for end in ends[name] if names.count(end) > 1):
+            raise InputError(f"model.bins makes a column {taken!r}, which the job uses. Rename it.")
+        # Quantiles are found later, in a pass of their own.
+        edges = given if isinstance(given := model.bins[name], list) else [-math.inf, math.inf]
+        bins.append(Bins(name, key, [key_of[end] for end in ends[name]], edges))
+    return cells, bins
 
 
 def _unusable(name: str, kind: pl.DataType) -> InputError:

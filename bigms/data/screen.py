@@ -42,7 +42,19 @@ def screen(rows: pl.DataFrame, plan: RowPlan, piece: Piece) -> Screened:
         excluded = rows.select(test).to_series().fill_null(False)
         left_out[cause] = int((excluded if used is None else excluded & used).sum())
         used = ~excluded if used is None else used & ~excluded
-    _check_outcome(rows["outcome"] if used is None else rows["outcome"].filter(used), plan, piece)
+
+    def in_used_rows(key: str) -> pl.Series:
+        return rows[key] if used is None else rows[key].filter(used)
+
+    _check_outcome(in_used_rows("outcome"), plan, piece)
+    for bins in plan.bins:
+        bins.require_inside(in_used_rows(bins.key), piece.part.file.path)
+    for key, name in plan.replicates.items():
+        if not _all_finite(rows[key]) and not _all_finite(in_used_rows(key)):
+            raise InputError(
+                f"data.replicates: {name!r} is missing or infinite in a used row of "
+                f"{piece.part.file.path}. Fill it in, or leave such rows out with data.where."
+            )
 
     if used is not None and any(rows[key].has_nulls() for key in ids):
         has_ids = rows.select(pl.all_horizontal(pl.col(ids).is_not_null())).to_series()
@@ -52,6 +64,10 @@ def screen(rows: pl.DataFrame, plan: RowPlan, piece: Piece) -> Screened:
 
 def describe_left_out(left_out: Mapping[str, int]) -> str:
     return ", ".join(f"{left_out[c]:,} {text}" for c, text in CAUSES.items() if left_out.get(c))
+
+
+def _all_finite(values: pl.Series) -> bool:
+    return not values.has_nulls() and math.isfinite(values.sum())
 
 
 def _faults(rows: pl.DataFrame, plan: RowPlan) -> dict[str, pl.Expr]:

@@ -1,5 +1,6 @@
 """Confidence regions for the scores, and the signs that they give."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,14 +20,15 @@ class Intervals:
     scores: Scores
     terms: list[tuple[Floats, Tail]]
 
-    def half_width(self, alpha: float) -> Floats:
+    def half_width(self, log_alpha: float) -> Floats:
         width = np.zeros_like(self.scores.score)
         for spread, tail in self.terms:
-            width = np.maximum(width, spread * tail.critical_value(alpha / self._n_tails))
+            critical = tail.critical_value(log_alpha - math.log(self._n_tails))
+            width = np.maximum(width, spread * critical)
         return width
 
-    def signs(self, alpha: float) -> Ints:
-        is_signed = self._clearance > self.half_width(alpha)
+    def signs(self, log_alpha: float) -> Ints:
+        is_signed = self._clearance > self.half_width(log_alpha)
         return (np.sign(self.scores.score) * is_signed).astype(np.int8)
 
     def log_alpha_to_sign(self) -> Floats:

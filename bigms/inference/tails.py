@@ -1,4 +1,4 @@
-"""Upper tails: the critical value for a probability, and the way back in logarithms."""
+"""Upper tails, with probabilities in logarithms, since large surveys go far below 1e-300."""
 
 import math
 from dataclasses import dataclass
@@ -9,23 +9,25 @@ from scipy import special
 
 from bigms.arrays import Floats
 
+_LEAST_DIRECT = math.log(1e-100)
+
 
 class Tail(Protocol):
-    def critical_value(self, probability: float) -> float | Floats: ...
+    def critical_value(self, log_probability: float) -> float | Floats: ...
     def log_probability(self, statistic: Floats) -> Floats: ...
 
 
 class Normal:
-    def critical_value(self, probability: float) -> float:
-        return -float(special.ndtri(probability))
+    def critical_value(self, log_probability: float) -> float:
+        return -float(special.ndtri_exp(log_probability))
 
     def log_probability(self, statistic: Floats) -> Floats:
         return np.asarray(special.log_ndtr(-statistic))
 
 
 class Hoeffding:
-    def critical_value(self, probability: float) -> float:
-        return math.sqrt(-math.log(probability) / 2)
+    def critical_value(self, log_probability: float) -> float:
+        return math.sqrt(-log_probability / 2)
 
     def log_probability(self, statistic: Floats) -> Floats:
         return -2 * statistic**2
@@ -35,9 +37,22 @@ class Hoeffding:
 class Student:
     df: Floats
 
-    def critical_value(self, probability: float) -> Floats:
+    def critical_value(self, log_probability: float) -> Floats:
         distinct, position = np.unique(self.df, return_inverse=True)
-        return np.asarray(np.abs(special.stdtrit(distinct, probability))[position])
+        if log_probability > _LEAST_DIRECT:
+            values = np.abs(special.stdtrit(distinct, math.exp(log_probability)))
+        else:
+            values = Student(distinct)._bisect(log_probability)
+        return np.asarray(values[position])
+
+    def _bisect(self, log_probability: float) -> Floats:
+        """Values past 1e150, whose squares would overflow, are cut off there."""
+        low, high = np.zeros_like(self.df), np.full_like(self.df, math.log(1e150))
+        for _ in range(64):
+            middle = (low + high) / 2
+            is_short = self.log_probability(np.exp(middle)) > log_probability
+            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+        return np.exp(high)
 
     def log_probability(self, statistic: Floats) -> Floats:
         direct = special.stdtr(self.df, -statistic)

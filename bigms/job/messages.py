@@ -1,22 +1,16 @@
 """Turns validation errors into messages that name the key and the fix."""
 
 from collections.abc import Sequence
+from typing import get_args
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from bigms.job.model import Job, Section, Steps
+from bigms.job.model import Job, Quantiles, Section, Steps
 from bigms.text import suggest
 
-# Reserved for features of the method that this version lacks. Ignoring one would mislead.
-_RESERVED = {
-    "data.replicates",
-    "model.bins",
-    "model.by",
-    "model.contrasts",
-    "model.intervals",
-    "model.on_conflict",
-}
+# Under these keys, each entry is either a list or a table of this kind.
+_LIST_OR_TABLE = {("targets", "grid"): Steps, ("model", "bins"): Quantiles}
 
 
 def explain(error: ValidationError) -> str:
@@ -31,31 +25,29 @@ def explain(error: ValidationError) -> str:
 
 
 def _is_other_branch(problem: ErrorDetails) -> bool:
-    """A grid axis is a table or a list; only the complaints about the form given help."""
+    """Of a list or a table, only the complaints about the form given help."""
     location = problem["loc"]
-    if location[:2] != ("targets", "grid") or len(location) < 4:
+    if location[:2] not in _LIST_OR_TABLE or len(location) < 4:
         return False
-    if _is_steps(location[3]):
+    if _is_table(location[3]):
         return problem["type"] == "model_type"
-    return isinstance(problem["input"], dict) and location[4:5] == (0,)
+    return isinstance(problem["input"], dict) and location[4:5] in ((), (0,))
 
 
-def _is_steps(member: str | int) -> bool:
-    return Steps.__name__ in str(member)
+def _is_table(member: str | int) -> bool:
+    return any(table.__name__ in str(member) for table in _LIST_OR_TABLE.values())
 
 
 def _key_path(location: Sequence[str | int]) -> list[str]:
     """The keys in an error's location, without list positions and the names of union members."""
     names = [part for part in location if isinstance(part, str)]
-    if names[:2] == ["targets", "grid"]:
-        return names[:3] + (names[4:5] if any(map(_is_steps, names[3:4])) else [])
+    if tuple(names[:2]) in _LIST_OR_TABLE:
+        return names[:3] + (names[4:5] if any(map(_is_table, names[3:4])) else [])
     return names[:3]
 
 
 def _describe(path: list[str], problem: ErrorDetails) -> str:
     key = ".".join(path)
-    if key in _RESERVED:
-        return f"{key} is not supported by this version of bigms. Remove it."
     if problem["type"] == "extra_forbidden":
         return f"Unknown key {key}.{_nearest_key(path)}"
     if problem["type"] == "missing":
@@ -71,13 +63,14 @@ def _nearest_key(path: list[str]) -> str:
     for section, field in Job.model_fields.items():
         if name in _keys(field.annotation):
             return f" Did you mean {section}.{name}?"
-    owner: object = Steps if parents[:2] == ["targets", "grid"] else Job
+    owner: object = next((t for k, t in _LIST_OR_TABLE.items() if list(k) == parents[:2]), Job)
     for parent in parents if owner is Job else []:
         owner = _keys(owner)[parent]
     return suggest(name, _keys(owner))
 
 
-def _keys(section: object) -> dict[str, object]:
-    if isinstance(section, type) and issubclass(section, Section):
-        return {name: field.annotation for name, field in section.model_fields.items()}
+def _keys(annotation: object) -> dict[str, object]:
+    for section in (annotation, *get_args(annotation)):
+        if isinstance(section, type) and issubclass(section, Section):
+            return {name: field.annotation for name, field in section.model_fields.items()}
     return {}

@@ -1,73 +1,25 @@
 """The keys of a job file. Their descriptions go into schemas/job.schema.json."""
 
-import math
-from datetime import date
 from decimal import Decimal
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    GetJsonSchemaHandler,
-    model_validator,
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from bigms.job.fields import (
+    Cost,
+    EdgesOr,
+    Ends,
+    Finite,
+    GridValue,
+    Many,
+    Share,
+    Sql,
+    Step,
+    Tau,
+    Text,
 )
+from bigms.limits import MAX_QUANTILES
 
-T = TypeVar("T")
-
-
-class _OrSingle:
-    """Tells the JSON Schema that a single value may stand for a list."""
-
-    @classmethod
-    def __get_pydantic_json_schema__(cls, core: Any, handler: GetJsonSchemaHandler) -> Any:
-        schema = handler(core)
-        return {"anyOf": [schema["items"], schema]}
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-def _without_repeats(values: list[T]) -> list[T]:
-    return list(dict.fromkeys(values))
-
-
-def _ordered(ends: list[float]) -> list[float]:
-    lower, upper = ends
-    if not lower <= upper or lower == math.inf or upper == -math.inf:
-        raise ValueError("write [lower, upper], with lower at most upper")
-    return ends
-
-
-def _number_as_sql(value: Any) -> Any:
-    return str(value) if type(value) in (int, float) else value
-
-
-def _threshold(value: Any) -> Any:
-    if value != "mean" and not (type(value) in (int, float) and 0 < value < 1):
-        raise ValueError('it must be a number strictly between 0 and 1, or "mean"')
-    return value
-
-
-def _grid_value(value: Any) -> Any:
-    if type(value) is date:
-        return value.isoformat()
-    if not (isinstance(value, str) or (isinstance(value, int | float) and abs(value) < 2**62)):
-        raise ValueError("it must be text, a date, or a finite number below 4e18")
-    return value
-
-
-Many = Annotated[list[T], BeforeValidator(_listed), AfterValidator(_without_repeats), _OrSingle]
-Text = Annotated[str, Field(min_length=1)]
-Sql = Annotated[Text, BeforeValidator(_number_as_sql)]
-Finite = Annotated[float, Field(allow_inf_nan=False)]
-Ends = Annotated[list[float], Field(min_length=2, max_length=2), AfterValidator(_ordered)]
-Tau = Annotated[float | Literal["mean"], BeforeValidator(_threshold)]
-GridValue = Annotated[bool | int | float | str, BeforeValidator(_grid_value)]
-Step = Annotated[int | float, BeforeValidator(_grid_value)]
 Region = Literal["guarded", "asymptotic", "finite", "sample"]
 Design = Literal["random", "fixed"]
 
@@ -98,6 +50,31 @@ class Csv(Section):
     """The number of lines above the column names."""
 
 
+class Replicates(Section):
+    """Replicate weights, in place of cluster and strata."""
+
+    columns: Many[Text] = Field(min_length=1)
+    """Names or globs of whole weights, not multipliers. A glob never takes in data.weight."""
+    method: Literal["brr", "fay", "jk1", "bootstrap", "sdr"] | None = None
+    """How they were made, which sets the scale."""
+    rho: Annotated[float, Field(ge=0, lt=1)] | None = None
+    """Fay's coefficient."""
+    scale: Annotated[Finite, Field(gt=0)] | None = None
+    """The factor on the sum of squared deviations, in place of a method."""
+
+    @model_validator(mode="after")
+    def _has_one_scale(self) -> Self:
+        if (self.method is None) == (self.scale is None):
+            raise ValueError("give either method or scale")
+        if (self.method == "fay") != (self.rho is not None):
+            raise ValueError('method = "fay" needs rho, and no other method takes it')
+        return self
+
+    def scale_for(self, n: int) -> float:
+        factors = {"jk1": (n - 1) / n, "sdr": 4 / n, "bootstrap": 1 / (n - 1)}
+        return self.scale or factors.get(str(self.method), 1 / (n * (1 - (self.rho or 0)) ** 2))
+
+
 class Data(Section):
     """The survey and its design."""
 
@@ -117,7 +94,27 @@ class Data(Section):
     """For each column, the codes that mean no answer. They apply before anything else."""
     derive: dict[str, Sql] = {}
     """New columns as row-wise SQL, in order."""
+    replicates: Replicates | None = None
     csv: Csv = Csv()
+
+    @property
+    def is_simple(self) -> bool:
+        return not (self.weight or self.cluster or self.strata or self.replicates)
+
+
+class Quantiles(Section):
+    """Bins whose edges are weighted quantiles of the used rows."""
+
+    quantiles: (
+        Annotated[int, Field(ge=2, le=MAX_QUANTILES)]
+        | Annotated[list[Share], Field(min_length=1, max_length=MAX_QUANTILES)]
+    )
+    """The number of bins, or the shares at which to cut."""
+
+    @property
+    def shares(self) -> list[float]:
+        n = self.quantiles
+        return [i / n for i in range(1, n)] if isinstance(n, int) else sorted(n)
 
 
 class Model(Section):
@@ -133,6 +130,25 @@ class Model(Section):
     """[lower, upper] for every free coefficient."""
     bounds: dict[str, Ends] = {}
     """[lower, upper] for the named terms, in place of the box."""
+    contrasts: dict[Text, Annotated[dict[str, Finite], Field(min_length=1)]] = {}
+    """Named linear combinations of the coefficients, each as a multiplier for each term."""
+    by: Many[Text] = []
+    """Columns whose every combination gets a fit of its own."""
+    on_conflict: Literal["report", "widen", "max_score"] = "report"
+    """What to do if no coefficients fit the signs."""
+    time_limit: Annotated[Finite, Field(gt=0)] = 60.0
+    """The seconds that max_score may search, for each set of signs."""
+    intervals: dict[str, Annotated[list[Text], Field(min_length=2, max_length=2)]] = {}
+    """For an index variable known only to lie in an interval, the columns with its two ends."""
+    bins: dict[str, EdgesOr[Quantiles]] = {}
+    """For a continuous index variable, the edges of its bins, or { quantiles = N }."""
+    logit: bool = False
+    """Whether to fit a logit as well, for comparison."""
+
+    @property
+    def interval_columns(self) -> dict[str, list[str]]:
+        """The cell columns that stand for each variable of intervals and bins."""
+        return {name: [f"{name}_low", f"{name}_high"] for name in self.bins} | self.intervals
 
 
 class Inference(Section):
@@ -140,7 +156,7 @@ class Inference(Section):
 
     tau: Many[Tau] = Field(default=[0.5], min_length=1)
     """The threshold for P(Y=1), or "mean" for the weighted share of ones."""
-    alpha: Many[Annotated[float, Field(gt=0, lt=1)]] = Field(default=[0.05], min_length=1)
+    alpha: Many[Share] = Field(default=[0.05], min_length=1)
     """One minus the joint confidence level of the cell signs."""
     epsilon: Many[Annotated[Finite, Field(ge=0)]] = Field(default=[0.0], min_length=1)
     """The margin by which the index must clear zero in a signed cell."""
@@ -193,15 +209,19 @@ class Targets(Section):
 class Costs(Section):
     """The loss from each action."""
 
-    false_positive: Finite = 1.0
+    false_positive: Cost = 1.0
     """Labelling 1 when 0 is right."""
-    false_negative: Finite = 1.0
+    false_negative: Cost = 1.0
     """Labelling 0 when 1 is right."""
-    abstain: Finite = 0.5
+    abstain: Cost = 0.5
     """Giving no label."""
-    true_positive: Finite = 0.0
+    abstain_positive: Cost | None = None
+    """Giving no label when 1 is right, in place of abstain."""
+    abstain_negative: Cost | None = None
+    """Giving no label when 0 is right, in place of abstain."""
+    true_positive: Cost = 0.0
     """Labelling 1 rightly."""
-    true_negative: Finite = 0.0
+    true_negative: Cost = 0.0
     """Labelling 0 rightly."""
 
     @model_validator(mode="after")
@@ -211,6 +231,13 @@ class Costs(Section):
                 "false_positive must exceed true_negative, and false_negative true_positive"
             )
         return self
+
+    @property
+    def abstention_regrets(self) -> tuple[float, float]:
+        """When 1 is right, and when 0 is."""
+        positive = self.abstain if self.abstain_positive is None else self.abstain_positive
+        negative = self.abstain if self.abstain_negative is None else self.abstain_negative
+        return positive - self.true_positive, negative - self.true_negative
 
 
 class Decision(Section):
@@ -232,6 +259,8 @@ class Output(Section):
     """The output folder or s3:// URL. Without it, out/<job name> in the working folder."""
     cluster_scores: bool = False
     """Whether to write clusters.parquet."""
+    breakdown_epsilon: bool = False
+    """Whether to give each target the epsilon at which its label changes."""
     checkpoint: bool | Text = True
     """Where sums are kept for later runs: true for beside the output, a folder, or false."""
 

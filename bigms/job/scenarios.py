@@ -28,11 +28,11 @@ def count_scenarios(inference: Inference) -> int:
     return total
 
 
-def list_scenarios(inference: Inference, share_of_ones: float) -> list[Scenario]:
+def list_scenarios(inference: Inference, share_of_ones: float, where: str = "") -> list[Scenario]:
     if "mean" in inference.tau and not 0 < share_of_ones < 1:
         raise InputError(
-            f'inference.tau is "mean", but the outcome is {share_of_ones:.0f} in every used row. '
-            "Check data.outcome."
+            f'inference.tau is "mean", but the outcome is {share_of_ones:.0f} in every used '
+            f"row{where}. Check data.outcome."
         )
     taus = [share_of_ones if tau == "mean" else tau for tau in inference.tau]
     grid = itertools.product(

@@ -49,6 +49,23 @@ class SurveyDesign(Section):
     strata: int
     weight_sum: float
     """Over the used rows."""
+    lonely_strata: int
+    """Those with one cluster."""
+    replicates: list[str]
+    """The columns of replicate weights."""
+
+
+class SurveyColumns(Section):
+    """What it takes to read targets as the survey was read."""
+
+    names: list[str]
+    text: list[str]
+    """Those that were read, as text."""
+    cells: list[str]
+    """Those that make the cells, in the order of the cells table."""
+    value_labels: dict[str, dict[str, str]]
+    """For the cell columns, by the text of the code."""
+    bin_edges: dict[str, list[float]]
 
 
 class Manifest(Section):
@@ -66,9 +83,12 @@ class Manifest(Section):
     checkpoint: Checkpoint
     rows: Rows
     design: SurveyDesign
+    columns: SurveyColumns
     renamed_columns: dict[str, str]
     """The output names of columns that share a name with a result column."""
     warnings: list[str]
+    advice: list[str]
+    """Why most targets are left open, in the fits where they are."""
     seconds: dict[str, float]
     """By stage."""
     files: list[str]

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _ACTIVITIES = {
     "plan": "Checking the job",
+    "bins": "Finding quantiles",
     "scan": "Reading rows",
     "shuffle": "Adding up clusters",
     "fit": "Fitting the signs",

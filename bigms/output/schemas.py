@@ -9,7 +9,7 @@ import polars as pl
 
 from bigms.job.model import Job
 from bigms.output.manifest import Manifest
-from bigms.output.tables import LAYOUTS, Columns, Layout
+from bigms.output.tables import LAYOUTS, ON_REQUEST, Columns, Layout
 
 _DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
 
@@ -17,7 +17,8 @@ _DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
 def generate() -> dict[str, str]:
     """The text of each schema file, by name."""
     manifest = Manifest.model_json_schema(mode="serialization")
-    _allow_infinite_bounds(manifest["$defs"]["Model"])
+    for section in ("Model", "SurveyColumns"):
+        _allow_infinite_bounds(manifest["$defs"][section])
     documents = {
         "job.schema.json": _DIALECT | Job.model_json_schema(),
         "manifest.schema.json": _DIALECT | manifest,
@@ -45,10 +46,11 @@ def _table(layout: Layout) -> dict[str, Any]:
     }
 
 
-def _fields(columns: Columns) -> list[dict[str, str]]:
+def _fields(columns: Columns) -> list[dict[str, Any]]:
     empty = pl.DataFrame(schema={name: kind for name, (kind, _) in columns.items()})
     return [
         {"name": field.name, "type": str(field.type), "description": columns[field.name][1]}
+        | ({"on_request": True} if field.name in ON_REQUEST else {})
         for field in empty.to_arrow().schema
     ]
 

@@ -1,5 +1,7 @@
 """The closing summary of a run, for a person to read."""
 
+import math
+import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,60 +9,101 @@ import polars as pl
 
 from bigms.data.screen import describe_left_out
 from bigms.output.manifest import Manifest
-from bigms.text import aligned, count
+from bigms.text import (
+    aligned,
+    count,
+    describe_cell,
+    describe_level,
+    describe_term,
+    level_text,
+    listing,
+    tiny_number,
+)
 
-_MOST_IN_FULL, _MOST_LISTED, _MOST_TERMS = 4, 40, 25
+_MOST_IN_FULL, _MOST_LISTED, _MOST_TERMS, _MOST_ADVICE = 4, 40, 25, 3
+_WIDTH = 100
 _SETTINGS = ("tau", "alpha", "epsilon", "region", "design")
+Row = dict[str, Any]
 
 
 def summarize(
     record: Manifest, scenarios: pl.DataFrame, coefficients: pl.DataFrame, folder: str
 ) -> str:
-    data = record.job.data
-    question = f"For which targets is P({data.outcome}) above tau?"
+    question = f"For which targets is P({record.job.data.outcome}) above tau?"
     rows = scenarios.rows(named=True)
-    blocks = [[question], _survey(record, rows[0])]
+    blocks = [[question], aligned(survey_facts(record, scenarios))]
     if len(rows) <= _MOST_IN_FULL:
-        blocks += [list(_scenario(row, coefficients)) for row in rows]
+        blocks += [list(_fit(record, row, coefficients)) for row in rows]
     else:
-        blocks.append(list(_many_scenarios(rows, coefficients)))
+        blocks.append(list(_many_fits(record, rows, coefficients)))
+    blocks += [list(_wrapped(advice)) for advice in record.advice[:_MOST_ADVICE]]
     closing = [["Output", folder]]
     if record.warnings:
         closing.insert(0, ["Warnings", f"{len(record.warnings)}, also kept in manifest.json"])
     return "\n\n".join("\n".join(block) for block in [*blocks, aligned(closing)])
 
 
-def _survey(record: Manifest, first: dict[str, Any]) -> list[str]:
+def survey_facts(record: Manifest, scenarios: pl.DataFrame) -> list[list[str]]:
     rows, design, data = record.rows, record.design, record.job.data
     lines = [["Rows", f"{rows.used:,} used of {rows.read:,}"]]
     if rows.used < rows.read:
         lines.append(["Left out", describe_left_out(rows.left_out)])
     if reused := record.checkpoint.reused_rows:
         lines.append(["Reused", f"the sums of {count(reused, 'row')}, from the checkpoint"])
-    clusters = count(design.clusters, "cluster") if data.cluster else "independent rows"
+    units = count(design.clusters, "cluster") if data.cluster else "independent rows"
+    units = count(len(design.replicates), "replicate weight") if data.replicates else units
     strata = f" in {count(design.strata, 'stratum', 'strata')}" if data.strata else ""
     weights = f"weighted by {data.weight}" if data.weight else "unweighted"
-    return aligned(
-        [
-            *lines,
-            ["Design", f"{clusters}{strata}, {weights}"],
-            ["Cells", f"{first['n_cells']:,} combinations of the covariates"],
-        ]
-    )
+    lines.append(["Design", f"{units}{strata}, {weights}"])
+    first = scenarios.filter(scenario=0)
+    lines.append(["Cells", f"{first['n_cells'].sum():,} combinations of the covariates"])
+    if by := record.job.model.by:
+        lines.append(["Groups", f"{first.height:,}, with a fit for each {' and '.join(by)}"])
+    for name, edges in record.columns.bin_edges.items():
+        lines.append(["Bins", f"{name} at {listing(map(level_text, edges), most=12)}"])
+    return lines
 
 
-def _scenario(row: dict[str, Any], coefficients: pl.DataFrame) -> Iterator[str]:
+def group_of(record: Manifest, row: Row) -> Row:
+    """A row's values of model.by, under the user's own names."""
+    return {name: row[record.renamed_columns.get(name, name)] for name in record.job.model.by}
+
+
+def rows_of_fit(record: Manifest, table: pl.DataFrame, row: Row) -> pl.DataFrame:
+    """The part of a table that belongs to a row of the scenarios table."""
+    if "scenario" in table.columns:
+        table = table.filter(scenario=row["scenario"])
+    for name, value in group_of(record, row).items():
+        table = table.filter(
+            table.get_column(record.renamed_columns.get(name, name)).rename("") == value
+        )
+    return table
+
+
+def _title(record: Manifest, row: Row) -> str:
+    group = describe_cell(group_of(record, row), record.columns.value_labels)
+    return f"{row['scenario']}{group and f', {group}'}"
+
+
+def _fit(record: Manifest, row: Row, coefficients: pl.DataFrame) -> Iterator[str]:
     settings = ", ".join(f"{name} = {_short(row[name])}" for name in _SETTINGS)
-    yield f"Scenario {row['scenario']}: {settings}"
+    yield f"Scenario {_title(record, row)}: {settings}"
     yield (
-        f"  Cells signed: {row['n_signed']:,} of {row['n_cells']:,} are "
+        f"  Cells signed: {row['n_signed'] + row['n_dropped']:,} of {row['n_cells']:,} are "
         f"{'' if row['region'] == 'sample' else 'clearly '}above or below tau."
     )
+    log10_p = row["model_log10_p_value"]
+    test = "" if log10_p is None else f" (p = {tiny_number(log10_p * math.log(10))})"
     if row["status"] == "rejected":
-        yield "  Rejected: no coefficients fit those signs, so no target has a label."
+        yield f"  Rejected{test}: no coefficients fit those signs, so no target has a label."
         return
+    if row["status"] == "relaxed":
+        alpha = tiny_number(row["log10_alpha_used"] * math.log(10))
+        how = "max_score" if row["optimality_gap"] is not None else f"widening to alpha = {alpha}"
+        yield f"  Relaxed{test}: those signs do not fit, so {how} dropped {row['n_dropped']:,}."
+        yield "  The stated confidence level no longer vouches for the model."
     yield ""
-    yield from aligned(_bounds(row["scenario"], coefficients), indent=2, numbers=True)
+    yield from aligned(_bounds(record, row, coefficients), indent=2, numbers=True)
     yield ""
     labels = [["Label", "targets", "share of population"]]
     for name, text in (("one", "1, above tau"), ("zero", "0, below tau"), ("abstain", "left open")):
@@ -70,37 +113,51 @@ def _scenario(row: dict[str, Any], coefficients: pl.DataFrame) -> Iterator[str]:
     yield from aligned(labels, indent=2, numbers=True)
 
 
-def _many_scenarios(rows: Sequence[dict[str, Any]], coefficients: pl.DataFrame) -> Iterator[str]:
+def _many_fits(record: Manifest, rows: Sequence[Row], coefficients: pl.DataFrame) -> Iterator[str]:
+    by, value_labels = record.job.model.by, record.columns.value_labels
     varying = [name for name in _SETTINGS if len({row[name] for row in rows}) > 1]
     fixed = ", ".join(f"{n} = {_short(rows[0][n])}" for n in _SETTINGS if n not in varying)
-    yield f"{len(rows):,} scenarios{fixed and f', all with {fixed}'}."
+    yield f"{len(rows):,} {'fits' if by else 'scenarios'}{fixed and f', all with {fixed}'}."
     yield "Targets under each label, with the share of the population:"
     yield ""
-    table = [["Scenario", *varying, "cells signed", "label 1", "label 0", "left open"]]
+    table = [
+        ["Scenario", *by, *varying, "status", "cells signed", "label 1", "label 0", "left open"]
+    ]
     for row in rows[:_MOST_LISTED]:
         labels = [
             f"{row[f'n_{k}']:,} ({row[f'share_{k}']:.0%})" for k in ("one", "zero", "abstain")
         ]
         table.append(
-            [_short(row[name]) for name in ("scenario", *varying)]
+            [str(row["scenario"])]
+            + [describe_level(*pair, value_labels) for pair in group_of(record, row).items()]
+            + [_short(row[name]) for name in (*varying, "status")]
             + [f"{row['n_signed']:,}"]
-            + (["rejected", "", ""] if row["status"] == "rejected" else labels)
+            + (["", "", ""] if row["status"] == "rejected" else labels)
         )
     yield from aligned(table, indent=2, numbers=True)
     if len(rows) > _MOST_LISTED:
         yield f"  and {len(rows) - _MOST_LISTED:,} more in scenarios.parquet"
-    if shown := [row["scenario"] for row in rows if row["status"] != "rejected"]:
-        yield from ("", f"In scenario {shown[0]} (coefficients.parquet has them all):", "")
-        yield from aligned(_bounds(shown[0], coefficients), indent=2, numbers=True)
+    if shown := next((row for row in rows if row["status"] != "rejected"), None):
+        title = _title(record, shown)
+        yield from ("", f"In scenario {title} (coefficients.parquet has them all):", "")
+        yield from aligned(_bounds(record, shown, coefficients), indent=2, numbers=True)
 
 
-def _bounds(scenario: int, coefficients: pl.DataFrame) -> list[list[str]]:
-    ends = coefficients.filter(scenario=scenario).select("term", "lower", "upper").rows()
+def _bounds(record: Manifest, row: Row, coefficients: pl.DataFrame) -> list[list[str]]:
+    ends = rows_of_fit(record, coefficients, row).select("term", "lower", "upper").rows()
     table = [["Coefficient", "lower", "upper"]]
-    table += [[_short(value) for value in row] for row in ends[:_MOST_TERMS]]
+    for term, lower, upper in ends[:_MOST_TERMS]:
+        table.append(
+            [describe_term(term, record.columns.value_labels), _short(lower), _short(upper)]
+        )
     if len(ends) > _MOST_TERMS:
         table.append([f"and {len(ends) - _MOST_TERMS} more", "", ""])
     return table
+
+
+def _wrapped(text: str) -> Iterator[str]:
+    for line in text.splitlines():
+        yield from textwrap.wrap(line, _WIDTH, subsequent_indent="  ")
 
 
 def _short(value: object) -> str:

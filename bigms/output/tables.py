@@ -1,12 +1,11 @@
 """The output tables: their columns, and how a user's columns sit among them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import polars as pl
-
-from bigms.job.scenarios import Scenario
 
 Columns = dict[str, tuple[type[pl.DataType], str]]
 
@@ -26,6 +25,13 @@ _BOUNDS: Columns = {
     "lower": (pl.Float64, "The least value that fits the signs; -inf if unbounded; null if none."),
     "upper": (pl.Float64, "The greatest such value; inf if unbounded; null if none."),
 }
+_PRODUCTS = {
+    "yy": "the squared weight of ones",
+    "yz": "the weight of ones times that of zeros",
+    "zz": "the squared weight of zeros",
+}
+ON_REQUEST = ("logit_label", "breakdown_epsilon")
+_BY = "the columns of model.by"
 
 
 @dataclass(frozen=True)
@@ -40,26 +46,37 @@ class Layout:
     def file(self) -> str:
         return f"{self.name}.parquet"
 
-    def frame(
-        self,
-        scenario: Scenario | None,
-        results: Mapping[str, Any],
-        user: pl.DataFrame | None = None,
-    ) -> pl.DataFrame:
-        """Rows of this table. The user's columns must already be renamed."""
-        values = [pl.Series(n, results[n]).cast(kind) for n, (kind, _) in self.results.items()]
+    def frame(self, values: Mapping[str, Any], user: pl.DataFrame | None = None) -> pl.DataFrame:
+        """Rows of this table. A leading value may stand for all rows, and NaN means null.
+
+        The user's columns must already be renamed.
+        """
+        wanted = {n: c for n, c in self.results.items() if n in values or n not in ON_REQUEST}
+        results = [_series(name, values[name], kind) for name, (kind, _) in wanted.items()]
         leading = [
-            pl.repeat(getattr(scenario, name), len(values[0]), dtype=kind, eager=True).alias(name)
+            pl.repeat(values[name], len(results[0]), dtype=kind, eager=True).alias(name)
+            if np.isscalar(values[name])
+            else _series(name, values[name], kind)
             for name, (kind, _) in self.leading.items()
         ]
-        return pl.DataFrame([*leading, *(user.iter_columns() if user is not None else ()), *values])
+        return pl.DataFrame(
+            [*leading, *(user.iter_columns() if user is not None else ()), *results]
+        )
+
+
+def _series(name: str, values: Any, kind: type[pl.DataType]) -> pl.Series:
+    series = pl.Series(name, values, strict=False)
+    return (series.fill_nan(None) if series.dtype.is_float() else series).cast(kind)
 
 
 SCENARIOS = Layout(
     "scenarios",
-    "scenario",
+    "scenario and group",
     {
-        "status": (pl.String, "ok, or rejected if no coefficients fit the signs."),
+        "status": (
+            pl.String,
+            "ok; rejected if the signs do not fit; relaxed if some were dropped.",
+        ),
         "n_cells": (pl.Int64, "Cells."),
         "n_signed": (pl.Int64, "Cells with a sign."),
         "n_one": (pl.Int64, "Targets labelled 1."),
@@ -73,7 +90,12 @@ SCENARIOS = Layout(
         "share_one": (pl.Float64, "The share of the survey's weight in cells labelled 1."),
         "share_zero": (pl.Float64, "The share in cells labelled 0."),
         "share_abstain": (pl.Float64, "The share in cells left open."),
+        "n_dropped": (pl.Int64, "Signs given up by widen or max_score."),
+        "alpha_used": (pl.Float64, "alpha, or the smaller value at which widen stopped."),
+        "log10_alpha_used": (pl.Float64, "Its logarithm."),
+        "optimality_gap": (pl.Float64, "After max_score, the share of its loss not proved needed."),
     },
+    user_columns=_BY,
 )
 CELLS = Layout(
     "cells",
@@ -87,14 +109,15 @@ CELLS = Layout(
         "std_error": (pl.Float64, "The standard error of the score."),
         "half_width": (pl.Float64, "Half the width of the score's interval."),
         "sign": (pl.Int64, "1, -1, or 0 for no constraint."),
-        "in_conflict": (pl.Boolean, "Whether the cell is in a least set that cannot all hold."),
+        "in_conflict": (pl.Boolean, "If rejected, in a least conflict; if relaxed, sign dropped."),
     },
     user_columns="the cell's columns",
 )
 COEFFICIENTS = Layout(
     "coefficients",
-    "scenario and term",
-    {"term": (pl.String, "The term, as formulaic names it."), **_BOUNDS},
+    "scenario, group and term",
+    {"term": (pl.String, "The term, as formulaic names it, or a contrast."), **_BOUNDS},
+    user_columns=_BY,
 )
 TARGETS = Layout(
     "targets",
@@ -103,6 +126,8 @@ TARGETS = Layout(
         **_BOUNDS,
         "label": (pl.Int64, "1, 0 or null."),
         "reason": (pl.String, "bounds, abstain, randomized, cost, rejected or unscorable."),
+        "logit_label": (pl.Int64, "With model.logit: 1 if the logit is above tau, else 0."),
+        "breakdown_epsilon": (pl.Float64, "On request: the epsilon from which the bounds decide."),
     },
     user_columns="the target's columns",
 )
@@ -113,17 +138,62 @@ CLUSTERS = Layout(
     user_columns="the cell's, strata and cluster columns",
     leading={},
 )
-LAYOUTS = (SCENARIOS, CELLS, COEFFICIENTS, TARGETS, CLUSTERS)
+LOGIT = Layout(
+    "logit",
+    "tau, alpha, group and term",
+    {
+        "term": (pl.String, "The term, as formulaic names it."),
+        "estimate": (pl.Float64, "The coefficient over |b1|, after the shift by logit(tau)."),
+        "lower": (pl.Float64, "The lower end of its confidence interval."),
+        "upper": (pl.Float64, "The upper end."),
+        "std_error": (pl.Float64, "Its standard error, by the delta method."),
+        "raw_estimate": (pl.Float64, "The coefficient on the log-odds scale."),
+        "raw_std_error": (pl.Float64, "Its design-based standard error."),
+    },
+    user_columns=_BY,
+    leading={name: SCENARIO_COLUMNS[name] for name in ("tau", "alpha")},
+)
+MOMENTS = Layout(
+    "moments",
+    "cell",
+    {
+        "n_rows": _ROWS_AND_WEIGHT["n_rows"],
+        "n_clusters": CELLS.results["n_clusters"],
+        "weight": (pl.Float64, "The weight of the used rows."),
+        "ones": (pl.Float64, "The weight of those whose outcome is 1."),
+        "row_squares": (pl.Float64, "The sum of the rows' squared weights."),
+        "cluster_weights": (
+            pl.Float64,
+            "Over clusters, weight in the cell times that in the group.",
+        ),
+        **{
+            name: (pl.Float64, f"Over clusters, the sum of {product}.")
+            for name, product in _PRODUCTS.items()
+        },
+        **{
+            f"within_{name}": (pl.Float64, f"{name} centred in strata, or across replicates.")
+            for name in _PRODUCTS
+        },
+        "lonely_weight": (pl.Float64, "The weight in strata of one cluster."),
+        "lonely_ones": (pl.Float64, "The weight of ones there."),
+        "df": (pl.Float64, "The degrees of freedom of the random design."),
+    },
+    leading={},
+)
+LAYOUTS = (SCENARIOS, CELLS, COEFFICIENTS, TARGETS, CLUSTERS, LOGIT, MOMENTS)
 
-# One set for the tables that hold users' columns, so that those tables join on the same names.
-_TAKEN = {name for t in LAYOUTS if t.user_columns for name in (*t.leading, *t.results)}
 
+def renames(user_columns: Iterable[str], by: Collection[str] = ()) -> dict[str, str]:
+    """The output name of each user's column that has the name of a result column.
 
-def renames(user_columns: Iterable[str]) -> dict[str, str]:
-    """The output name of each user's column that has the name of a result column."""
+    A column has one name in all tables, so that they join.
+    """
     names = list(dict.fromkeys(user_columns))
     renamed = {}
-    for name in filter(_TAKEN.__contains__, names):
+    for name in names:
+        tables = (CELLS, TARGETS, CLUSTERS, *([SCENARIOS, COEFFICIENTS, LOGIT] * (name in by)))
+        if not any(name in table.leading or name in table.results for table in tables):
+            continue
         renamed[name] = f"input_{name}"
         while renamed[name] in names:
             renamed[name] = f"input_{renamed[name]}"

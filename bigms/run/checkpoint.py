@@ -75,19 +75,10 @@ def checkpoint_root(output: Output) -> str | None:
 
 
 def folder_for(root: str | None, rows: RowPlan) -> str | None:
-    """The folder for sums made with these settings: all that a row's part in them depends on."""
-    data = rows.data
-    settings = {
-        "expressions": [data.outcome, data.weight, data.where],
-        "derive": [
-            [name, data.derive[name]] for name in (s.meta.output_name() for s in rows.derive)
-        ],
-        "keys": [rows.cells, rows.strata, rows.clusters],
-        **rows.reader.settings,
-    }
-    if root is None or _CLOCK.search(json.dumps([settings["expressions"], settings["derive"]])):
+    """The folder for sums made with these settings."""
+    if root is None or _CLOCK.search(json.dumps(rows.expressions)):
         return None
-    return f"{root}/v{FORMAT_VERSION}/sums-{digest(settings)}"
+    return f"{root}/v{FORMAT_VERSION}/sums-{digest(rows.settings)}"
 
 
 def span_of(piece: Piece) -> Span:

@@ -31,10 +31,10 @@ def describe_plan(plan: Plan) -> str:
         ["Outcome", data.outcome],
         ["Where", data.where or "all rows"],
         ["Weight", data.weight or "none"],
-        ["Clusters", ", ".join(data.cluster) or "each row is its own"],
-        ["Strata", ", ".join(data.strata) or "none"],
+        *_design(plan),
         ["Index", f"{model.index}; {plan.index.first_term} has the coefficient {model.scale}"],
         ["Cells", ", ".join(cells)],
+        *([["A fit for each", ", ".join(model.by)]] if model.by else []),
         ["Scenarios", f"{plan.n_scenarios:,}: {'; '.join(settings)}"],
         ["Targets", _targets(plan)],
         ["Output", plan.output],
@@ -42,6 +42,17 @@ def describe_plan(plan: Plan) -> str:
     ]
     closing = "The job fits the data's columns. Only a run checks every row, and the term names."
     return "\n".join([*aligned(lines), "", closing])
+
+
+def _design(plan: Plan) -> list[list[str]]:
+    data, names = plan.job.data, list(plan.rows.replicates.values())
+    if data.replicates:
+        scale = data.replicates.scale_for(len(names))
+        return [["Replicates", f"{len(names)}, from {names[0]} to {names[-1]}; scale {scale:.6g}"]]
+    return [
+        ["Clusters", ", ".join(data.cluster) or "each row is its own"],
+        ["Strata", ", ".join(data.strata) or "none"],
+    ]
 
 
 def _size(table: Table) -> str:

@@ -1,29 +1,29 @@
 """A whole run, from a job to a published folder."""
 
-from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from dataclasses import dataclass, replace
 
 import polars as pl
 
-from bigms.data.parts import Part
-from bigms.data.screen import CAUSES
+from bigms.errors import InputError
 from bigms.job.model import Job
+from bigms.model.fitted import Fitted
+from bigms.model.groups import make_groups
 from bigms.output import manifest
 from bigms.output.observers import Observer
 from bigms.output.publish import keep_only, publishing
-from bigms.output.tables import CELLS, COEFFICIENTS, SCENARIOS
-from bigms.run.advice import run_warnings
+from bigms.output.tables import CELLS, COEFFICIENTS, LOGIT, MOMENTS, SCENARIOS
+from bigms.run.advice import abstention_advice, run_warnings
 from bigms.run.checkpoint import checkpoint_root
 from bigms.run.executor import Executor, Threads
 from bigms.run.fits import fit_scenarios
 from bigms.run.label import label_targets
-from bigms.run.plan import Plan, make_plan
+from bigms.run.plan import make_plan
 from bigms.run.profiler import TaskProfiler
+from bigms.run.quantiles import quantile_edges
+from bigms.run.record import make_manifest
 from bigms.run.results import cell_tables, coefficient_table, scenario_table
 from bigms.run.stages import Stages
-from bigms.run.survey import Survey, aggregate
+from bigms.run.survey import aggregate
 from bigms.storage import store_of
 from bigms.storage.parquet import write_frame, write_in_turn
 
@@ -47,71 +47,36 @@ def run_job(
     with stages.stage("plan"):
         profiler = TaskProfiler(stages, checkpoint_root(job.output))
         plan = make_plan(job, profiler)
+    if not plan.survey.n_rows:
+        raise InputError("data.source has no rows.")
     with publishing(plan.output) as folder:
         profiler.save()
-        survey = aggregate(plan, stages, folder)
+        plan = replace(plan, rows=plan.rows.with_edges(quantile_edges(plan, stages)))
+        scratch = f"{folder}/scratch"
+        survey = aggregate(plan, stages, folder, scratch)
         with stages.stage("fit"):
-            regressors, fits, warnings = fit_scenarios(plan, survey, stages)
+            groups, warnings = make_groups(job.model, plan.index, survey.cells, survey.moments)
+            fits = fit_scenarios(job, groups, stages)
+            fitted = Fitted(job, survey.cells, survey.moments, groups, fits, plan.value_labels)
+            tables = {MOMENTS.file: MOMENTS.frame(survey.moments.columns)}
+            if job.model.logit:
+                from bigms.run.logit import logit_table
+
+                tables[LOGIT.file] = logit_table(plan, survey, fitted, stages)
+        store_of(scratch).remove_folder(scratch)
         with stages.stage("label"):
-            tally, target_files = label_targets(plan, survey, regressors, fits, stages, folder)
+            tally, target_files = label_targets(plan, fitted, stages, folder)
         with stages.stage("write"):
-            scenarios = scenario_table(fits, tally)
-            coefficients = coefficient_table(fits, regressors.terms)
-            write_frame(scenarios, f"{folder}/{SCENARIOS.file}")
-            write_frame(coefficients, f"{folder}/{COEFFICIENTS.file}")
-            write_in_turn(cell_tables(fits, survey, plan.renames), f"{folder}/{CELLS.file}")
-            files = [SCENARIOS.file, COEFFICIENTS.file, CELLS.file]
-            files += sorted(target_files + survey.cluster_files)
+            scenarios = tables[SCENARIOS.file] = scenario_table(fitted, tally, plan.renames)
+            coefficients = tables[COEFFICIENTS.file] = coefficient_table(fitted, plan.renames)
+            for name, table in tables.items():
+                write_frame(table, f"{folder}/{name}")
+            write_in_turn(cell_tables(fitted, plan.renames), f"{folder}/{CELLS.file}")
+            files = sorted([*tables, CELLS.file, *target_files, *survey.cluster_files])
             keep_only(folder, files)
-            warnings += run_warnings(plan, survey, regressors.terms, fits, tally)
-        record = _manifest(plan, survey, warnings, stages.seconds, files)
+            warnings += run_warnings(plan, survey, fitted, tally)
+            advice = abstention_advice(fitted, tally)
+        record = make_manifest(plan, survey, warnings, advice, stages.seconds, files)
         text = record.model_dump_json(indent=2)
         store_of(folder).write(f"{folder}/{manifest.FILE}", text.encode())
     return Outcome(plan.output, record, scenarios, coefficients)
-
-
-def _manifest(
-    plan: Plan, survey: Survey, warnings: list[str], seconds: dict[str, float], files: list[str]
-) -> manifest.Manifest:
-    moments = survey.moments
-    return manifest.Manifest(
-        format=manifest.FORMAT,
-        format_version=manifest.FORMAT_VERSION,
-        created=datetime.now(UTC).isoformat(timespec="seconds"),
-        versions=manifest.package_versions(),
-        job=plan.job,
-        inputs=_input_files(plan.survey.parts, survey.reused_rows),
-        target_inputs=_input_files(plan.targets.parts, Counter()),
-        checkpoint=manifest.Checkpoint(
-            path=survey.checkpoint,
-            reused_rows=survey.reused_rows.total(),
-            scanned_rows=plan.survey.n_rows - survey.reused_rows.total(),
-        ),
-        rows=manifest.Rows(
-            read=plan.survey.n_rows,
-            used=int(moments.n_rows.sum()),
-            left_out={cause: survey.left_out[cause] for cause in CAUSES},
-        ),
-        design=manifest.SurveyDesign(
-            clusters=moments.total_clusters,
-            strata=moments.total_strata,
-            weight_sum=moments.total_weight,
-        ),
-        renamed_columns=plan.renames,
-        warnings=warnings,
-        seconds=seconds,
-        files=files,
-    )
-
-
-def _input_files(parts: Iterable[Part], reused: Counter[str]) -> list[manifest.InputFile]:
-    return [
-        manifest.InputFile(
-            path=p.file.path,
-            bytes=p.file.size,
-            modified_ns=p.file.modified_ns,
-            rows=p.n_rows,
-            reused_rows=reused[p.file.path],
-        )
-        for p in parts
-    ]

@@ -1,55 +1,78 @@
 """Builds the small tables of a run from its fits."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
+import numpy as np
 import polars as pl
 
+from bigms.job.scenarios import Scenario
+from bigms.model.fits import Fit
+from bigms.model.fitted import Fitted
 from bigms.output.tables import CELLS, COEFFICIENTS, SCENARIOS
-from bigms.run.fits import Fit, intervals_of
 from bigms.run.label import Tally
-from bigms.run.survey import Survey
 
 
-def scenario_table(fits: list[Fit], tally: Tally) -> pl.DataFrame:
-    frames = []
-    for fit in fits:
-        log_p = fit.log_p_value
-        row = {name: tally[fit.scenario.scenario, name] for name in SCENARIOS.results} | {
-            "status": "rejected" if fit.solution.polytope is None else "ok",
-            "n_cells": len(fit.signs),
-            "n_signed": int((fit.signs != 0).sum()),
-            "max_epsilon": fit.solution.max_epsilon,
-            "model_p_value": None if log_p is None else math.exp(log_p),
-            "model_log10_p_value": None if log_p is None else log_p / math.log(10),
-        }
-        frames.append(SCENARIOS.frame(fit.scenario, {name: [v] for name, v in row.items()}))
-    return pl.concat(frames)
+def scenario_table(fitted: Fitted, tally: Tally, renames: dict[str, str]) -> pl.DataFrame:
+    rows = [_scenario_row(fit) | tally.of(fit) for fit in fitted.fits]
+    columns = {name: [row[name] for row in rows] for name in rows[0]}
+    return SCENARIOS.frame(columns, _keys(fitted, [fit.group for fit in fitted.fits], renames))
 
 
-def coefficient_table(fits: list[Fit], terms: list[str]) -> pl.DataFrame:
-    return pl.concat(
-        COEFFICIENTS.frame(
-            fit.scenario, {"term": terms, "lower": fit.solution.lower, "upper": fit.solution.upper}
-        )
-        for fit in fits
-    ).with_columns(pl.col("lower", "upper").fill_nan(None))
+def _scenario_row(fit: Fit) -> dict[str, Any]:
+    log_p, relaxation = fit.log_p_value, fit.relaxation
+    is_widened = relaxation and relaxation.log_alpha is not None
+    return fit.scenario._asdict() | {
+        "status": fit.status,
+        "n_cells": len(fit.signs),
+        "n_signed": int((fit.signs != 0).sum()),
+        "max_epsilon": fit.solution.max_epsilon,
+        "model_p_value": None if log_p is None else math.exp(log_p),
+        "model_log10_p_value": None if log_p is None else log_p / math.log(10),
+        "n_dropped": int(fit.in_conflict.sum()) if relaxation else 0,
+        "alpha_used": math.exp(fit.log_alpha_used) if is_widened else fit.scenario.alpha,
+        "log10_alpha_used": fit.log_alpha_used / math.log(10),
+        "optimality_gap": relaxation.gap if relaxation else None,
+    }
 
 
-def cell_tables(fits: list[Fit], survey: Survey, renames: dict[str, str]) -> Iterator[pl.DataFrame]:
+def coefficient_table(fitted: Fitted, renames: dict[str, str]) -> pl.DataFrame:
+    fits = fitted.fits
+    lengths = [len(fit.solution.lower) for fit in fits]
+    columns = _leading(fits, lengths) | {
+        "term": [name for fit in fits for name in fitted.groups[fit.group].names],
+        "lower": np.concatenate([fit.solution.lower for fit in fits]),
+        "upper": np.concatenate([fit.solution.upper for fit in fits]),
+    }
+    groups = np.repeat([fit.group for fit in fits], lengths).tolist()
+    return COEFFICIENTS.frame(columns, _keys(fitted, groups, renames))
+
+
+def cell_tables(fitted: Fitted, renames: dict[str, str]) -> Iterator[pl.DataFrame]:
     """One scenario at a time, since all of them together may not fit in memory."""
-    moments, cells = survey.moments, survey.cells.rename(renames, strict=False)
-    for fit in fits:
-        region = intervals_of(moments, fit.scenario)
-        results = {
+    moments, cells = fitted.moments, fitted.cells.rename(renames, strict=False)
+    for fits in fitted.by_scenario:
+        pairs = [(fit, fitted.groups[fit.group].intervals(fit.scenario)) for fit in fits]
+        columns = _leading(fits, [len(fit.signs) for fit in fits]) | {
             "n_rows": moments.n_rows,
             "n_clusters": moments.n_clusters,
             "weight_sum": moments.weight,
             "mean": moments.ones / moments.weight,
-            "score": region.scores.score,
-            "std_error": region.scores.std_error,
-            "half_width": region.half_width(fit.scenario.alpha),
-            "sign": fit.signs,
-            "in_conflict": fit.solution.in_conflict,
+            "score": np.concatenate([region.scores.score for _, region in pairs]),
+            "std_error": np.concatenate([region.scores.std_error for _, region in pairs]),
+            "half_width": np.concatenate([r.half_width(fit.log_alpha_used) for fit, r in pairs]),
+            "sign": np.concatenate([fit.signs for fit in fits]),
+            "in_conflict": np.concatenate([fit.in_conflict for fit in fits]),
         }
-        yield CELLS.frame(fit.scenario, results, cells)
+        yield CELLS.frame(columns, cells)
+
+
+def _leading(fits: Sequence[Fit], lengths: Sequence[int]) -> dict[str, Any]:
+    fit = np.repeat(np.arange(len(fits)), lengths)
+    values = zip(*(fit.scenario for fit in fits), strict=True)
+    return {name: pl.Series(own)[fit] for name, own in zip(Scenario._fields, values, strict=True)}
+
+
+def _keys(fitted: Fitted, groups: list[int], renames: dict[str, str]) -> pl.DataFrame | None:
+    return fitted.keys[groups].rename(renames, strict=False) if fitted.keys.width else None

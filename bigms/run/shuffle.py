@@ -41,7 +41,7 @@ def reduce_to_cells(
     """Sums over the whole survey, and the names of the parts of clusters.parquet."""
     names: list[str] = []
     if plan.rows.clusters:
-        buckets = _buckets(tables, stages.executor.n_threads)
+        buckets = bucketed(tables, stages.executor.n_threads)
         if plan.job.output.cluster_scores:
             store_of(staging).make_folder(f"{staging}/{CLUSTERS.file}")
             names = [f"{CLUSTERS.file}/part-{i:05}.parquet" for i in range(len(buckets))]
@@ -54,7 +54,7 @@ def reduce_to_cells(
         ]
         tables = stages.compute(graph, tasks)
     graph = Graph()
-    buckets = _buckets(tables, stages.executor.n_threads)
+    buckets = bucketed(tables, stages.executor.n_threads)
     totals = [graph.add(reduce_strata, plan.rows.cells, bucket) for bucket in buckets]
     (survey,) = stages.compute(graph, [graph.fold(merge_checked, totals, plan.rows.cells)])
     return survey, names
@@ -63,17 +63,18 @@ def reduce_to_cells(
 def reduce_clusters(
     rows: RowPlan, bucket: list[Slice], scratch: str, file: _ClusterFile | None
 ) -> Stored:
-    table = _gather(rows.cells, bucket)
+    table = gather(rows.cells, bucket)
     if file:
         write_frame(_cluster_table(table, rows, file.renames), file.path)
-    return store_sums(clusters_to_strata(table, list(rows.strata)), f"{scratch}/{uuid.uuid4().hex}")
+    by_stratum = clusters_to_strata(table, list(rows.strata), rows.by)
+    return store_sums(by_stratum, f"{scratch}/{uuid.uuid4().hex}")
 
 
 def reduce_strata(cell_names: dict[str, str], bucket: list[Slice]) -> Sums:
-    return strata_to_survey(_gather(cell_names, bucket))
+    return strata_to_survey(gather(cell_names, bucket))
 
 
-def _buckets(tables: Sequence[Stored], n_threads: int) -> list[list[Slice]]:
+def bucketed(tables: Sequence[Stored], n_threads: int) -> list[list[Slice]]:
     total = sum(table.size for table in tables)
     wanted = max(min(total / BUCKET_ENTRIES, _ENOUGH_BUCKETS), total / _LARGEST_BUCKET)
     n_buckets = (
@@ -84,7 +85,7 @@ def _buckets(tables: Sequence[Stored], n_threads: int) -> list[list[Slice]]:
     return [list(filter(None, bucket)) for bucket in buckets if any(bucket)]
 
 
-def _gather(cell_names: dict[str, str], bucket: list[Slice]) -> Sums:
+def gather(cell_names: dict[str, str], bucket: Sequence[Slice]) -> Sums:
     """Merges on the way, since a few large groups can put far more than its share in a bucket."""
     held: list[Sums] = []
     for piece in bucket:
@@ -104,4 +105,4 @@ def _cluster_table(table: Sums, rows: RowPlan, renames: dict[str, str]) -> pl.Da
     user = pl.DataFrame({renames.get(name, name): keys[key] for name, key in key_of.items()})
     sums = {"n_rows": "rows", "weight_sum": "weight", "outcome_sum": "ones"}
     results = {name: table.values[source][order] for name, source in sums.items()}
-    return CLUSTERS.frame(None, results, user)
+    return CLUSTERS.frame(results, user)

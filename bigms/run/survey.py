@@ -5,14 +5,20 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from bigms.aggregate.moments import Moments, cell_moments
-from bigms.aggregate.stored import DamagedSums
+from bigms.aggregate.moments import (
+    Moments,
+    Shifts,
+    cell_moments,
+    replicate_shifts,
+    with_replicate_variance,
+)
+from bigms.aggregate.stored import DamagedSums, Slice
 from bigms.data.screen import describe_left_out
 from bigms.errors import BigmsError, InputError
 from bigms.run.checkpoint import Segment, checkpoint_root, folder_for
 from bigms.run.plan import Plan
 from bigms.run.scan import scan
-from bigms.run.shuffle import reduce_to_cells
+from bigms.run.shuffle import bucketed, reduce_to_cells
 from bigms.run.stages import Stages
 from bigms.storage import store_of
 
@@ -26,12 +32,12 @@ class Survey:
     reused_rows: Counter[str]
     """By file."""
     cluster_files: list[str]
+    buckets: list[list[Slice]]
+    """The stored sums, in lots that each hold whole clusters."""
+    shifts: Shifts | None
 
 
-def aggregate(plan: Plan, stages: Stages, staging: str) -> Survey:
-    if not plan.survey.n_rows:
-        raise InputError("data.source has no rows.")
-    scratch = f"{staging}/scratch"
+def aggregate(plan: Plan, stages: Stages, staging: str, scratch: str) -> Survey:
     store_of(scratch).make_folder(scratch)
     checkpoint = folder_for(checkpoint_root(plan.job.output), plan.rows)
     while True:
@@ -47,18 +53,21 @@ def aggregate(plan: Plan, stages: Stages, staging: str) -> Survey:
             break
         except DamagedSums as error:
             _discard_damaged(reused, error)
-    store_of(scratch).remove_folder(scratch)
 
     data = plan.job.data
-    cells, moments = cell_moments(
-        totals, is_simple=not (data.weight or data.cluster or data.strata)
-    )
+    cells, moments = cell_moments(totals, data.is_simple)
+    shifts = None
+    if data.replicates:
+        n = len(plan.rows.replicates)
+        shifts = replicate_shifts(totals, n, data.replicates.scale_for(n))
+        moments = with_replicate_variance(moments, shifts)
     _check(moments)
     reused_rows: Counter[str] = Counter()
     for span in (span for segment in reused for span in segment.spans):
         reused_rows[span.path] += span.stop - span.start
     cells = cells.rename(plan.rows.cells)
-    return Survey(cells, moments, left_out, checkpoint, reused_rows, cluster_files)
+    buckets = bucketed(tables, stages.executor.n_threads)
+    return Survey(cells, moments, left_out, checkpoint, reused_rows, cluster_files, buckets, shifts)
 
 
 def _discard_damaged(reused: list[Segment], error: DamagedSums) -> None:

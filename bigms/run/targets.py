@@ -11,7 +11,6 @@ import polars as pl
 from bigms.data.expressions import Derived, Schema, describe_type, require_column
 from bigms.data.parts import Part, Piece
 from bigms.data.profiles import Profiler
-from bigms.data.rows import RowPlan
 from bigms.data.source import Reader, Source, Table, collect
 from bigms.data.text_values import Role
 from bigms.data.types import as_key, column, type_name
@@ -22,6 +21,7 @@ from bigms.text import suggest
 
 BLOCK_ROWS = 1 << 18
 _LEAST_BLOCK_ROWS = 1 << 11
+_TABLE = "targets.source"
 
 
 class Batch(NamedTuple):
@@ -88,6 +88,7 @@ class TargetPlan:
     table: Table | None = None
     # The grid's axes; None where the observed values stand in. Empty for the observed cells.
     axes: dict[str, pl.Series | None] = field(default_factory=dict)
+    by: list[str] = field(default_factory=list)
 
     @property
     def columns(self) -> list[str]:
@@ -106,9 +107,13 @@ class TargetPlan:
             size = _block_size(self.table.n_rows, n_threads)
             pieces = [piece for part in self.parts for piece in part.split(size, n_threads)]
             return _Rows(self.table.reader, self.recipe), pieces
-        axes = [
-            _observed(cells, name) if values is None else values.alias(name).to_frame()
+        # Of the groups, only those that occur are targets.
+        together = [name for name in self.by if self.axes[name] is None]
+        axes = [_observed(cells, together)] if together else []
+        axes += [
+            _observed(cells, [name]) if values is None else values.alias(name).to_frame()
             for name, values in self.axes.items()
+            if name not in together
         ]
         total = check_grid_size(len(axis) for axis in axes) if axes else len(cells)
         size = _block_size(total, n_threads)
@@ -116,43 +121,53 @@ class TargetPlan:
         return _Grid(axes or [cells], self.recipe), ranges
 
 
-def plan_targets(
-    job: Job, survey_columns: list[str], rows: RowPlan, variables: list[str], profiler: Profiler
-) -> TargetPlan:
-    cells = rows.cell_schema
-    derived = Derived.parse(job.data.derive, survey_columns)
-    wanted = list(dict.fromkeys([*variables, *filter(None, [job.decision.id])]))
-    if job.targets.source:
-        return _plan_table(job, derived, rows, wanted, profiler)
-    if job.targets.grid is None:
-        recipe = _recipe(job, "targets", Derived(()), cells, cells, wanted, {})
-        return TargetPlan(recipe, list(cells))
+@dataclass(frozen=True)
+class Vocabulary:
+    """What the survey says about the columns that targets come with."""
 
-    grid = job.targets.grid
+    columns: list[str]
+    text: list[str]
+    """The columns that were read as text."""
+    cells: dict[str, pl.DataType]
+    variables: list[str]
+
+
+def plan_targets(job: Job, survey: Vocabulary, profiler: Profiler) -> TargetPlan:
+    if job.targets.source:
+        return plan_table(
+            job, survey, Source.open(_TABLE, job.targets.source, job.targets.csv), profiler
+        )
+    if job.targets.grid is None:
+        recipe = _recipe(job, "targets", Derived(()), survey.cells, survey, {})
+        return TargetPlan(recipe, list(survey.cells))
+
+    grid, by, points = job.targets.grid, job.model.by, _point_types(job, survey)
+    variables = [name for name in survey.variables if name not in by]
+    derived = Derived.parse(job.data.derive, survey.columns)
     # A variable follows the axes that it is derived from, so that no target is impossible.
-    plain = {*grid, *(name for name in variables if name not in job.data.derive)}
+    plain = {*grid, *by, *(name for name in variables if name not in job.data.derive)}
     follows = [n for n in variables if n not in plain and derived.towards([n], plain)[1] <= plain]
     derived, inputs = derived.towards(follows, plain)
     for name in grid:
-        if name not in cells and name not in inputs:
+        if name not in points and name not in inputs:
             raise InputError(
                 f"targets.grid: the index takes nothing from {name!r}.{suggest(name, variables)}"
             )
-    axes: dict[str, pl.Series | None] = {
-        name: grid_axis(name, axis, cells.get(name)) for name, axis in grid.items()
-    }
+    axes: dict[str, pl.Series | None] = dict.fromkeys(by)
+    axes |= {name: grid_axis(name, axis, points.get(name)) for name, axis in grid.items()}
     check_grid_size(len(axis) for axis in axes.values() if axis is not None)
-    axes |= {name: None for name in variables if name not in grid and name not in follows}
-    schema = {name: cells[name] if axis is None else axis.dtype for name, axis in axes.items()}
-    recipe = _recipe(job, "targets.grid", derived, schema, cells, wanted, {})
-    return TargetPlan(recipe, list(axes), axes=axes)
+    for name in (name for name in variables if name not in grid and name not in follows):
+        if name in job.model.interval_columns:
+            raise InputError(f"targets.grid needs values for the interval variable {name!r}.")
+        axes[name] = None
+    schema = {name: points[name] if axis is None else axis.dtype for name, axis in axes.items()}
+    recipe = _recipe(job, "targets.grid", derived, schema, survey, {})
+    return TargetPlan(recipe, list(axes), axes=axes, by=by)
 
 
-def _plan_table(
-    job: Job, derived: Derived, rows: RowPlan, wanted: list[str], profiler: Profiler
-) -> TargetPlan:
-    key = "targets.source"
-    source = Source.open(key, job.targets.source, job.targets.csv)
+def plan_table(job: Job, survey: Vocabulary, source: Source, profiler: Profiler) -> TargetPlan:
+    key, wanted = source.key, _wanted(job, survey)
+    derived = Derived.parse(job.data.derive, survey.columns)
     for name, expression in derived.towards(wanted)[0].steps:
         if name in expression.reads:
             raise InputError(
@@ -161,19 +176,27 @@ def _plan_table(
             )
     derived, needed = derived.towards(wanted, source.columns)
     for name in sorted(needed - {job.decision.id}):
-        require_column(key, name, source.columns, "The index needs it.")
-    cells = rows.cell_schema
-    in_survey = rows.reader.plain_schema | cells
+        require_column(key, name, source.columns, "The model needs it.")
+    points = _point_types(job, survey)
     roles: dict[str, Role] = dict.fromkeys(source.columns, "carried")
-    for name in needed & in_survey.keys():
-        roles[name] = "text" if in_survey[name] == pl.String else "value"
-    for name in needed - in_survey.keys() - {job.decision.id}:
-        roles[name] = "value"
+    for name in derived.towards([*job.model.by, *survey.variables])[1] | (
+        needed - {job.decision.id}
+    ):
+        is_text = points[name] == pl.String if name in points else name in survey.text
+        roles[name] = "text" if is_text else "value"
     table = source.select(roles, job.data.missing, profiler, keep_stored=True)
     if not table.n_rows:
         raise InputError(f"{key} has no rows.")
-    recipe = _recipe(job, key, derived, table.reader.plain_schema, cells, wanted, table.non_numbers)
+    recipe = _recipe(job, key, derived, table.reader.plain_schema, survey, table.non_numbers)
     return TargetPlan(recipe, source.columns, table)
+
+
+def _wanted(job: Job, survey: Vocabulary) -> list[str]:
+    return list(dict.fromkeys([*job.model.by, *survey.variables, *filter(None, [job.decision.id])]))
+
+
+def _point_types(job: Job, survey: Vocabulary) -> dict[str, pl.DataType]:
+    return survey.cells | dict.fromkeys(job.model.interval_columns, pl.Float64())
 
 
 def _recipe(
@@ -181,10 +204,10 @@ def _recipe(
     key: str,
     derived: Derived,
     given: Schema,
-    cells: Schema,
-    wanted: Sequence[str],
+    survey: Vocabulary,
     non_numbers: Mapping[str, str],
 ) -> Recipe:
+    cells, wanted = _point_types(job, survey), _wanted(job, survey)
     steps, schema = derived.bind(given, non_numbers)
     if job.decision.id:
         require_column("decision.id", job.decision.id, schema, "It names a column of the targets.")
@@ -206,8 +229,9 @@ def _can_match(kind: pl.DataType, expected: pl.DataType) -> bool:
     return kind in (expected, pl.String, pl.Null) or (expected == pl.String and kind.is_integer())
 
 
-def _observed(cells: pl.DataFrame, name: str) -> pl.DataFrame:
-    return cells.select(column(name).unique().sort())
+def _observed(cells: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+    numbered = pl.DataFrame({str(i): cells.get_column(name) for i, name in enumerate(names)})
+    return numbered.unique().sort(numbered.columns).rename(lambda i: names[int(i)])
 
 
 def _block_size(n_targets: int, n_threads: int) -> int:

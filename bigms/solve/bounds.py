@@ -67,10 +67,6 @@ def index_bounds(
     return np.minimum(ends[0], ends[1]), ends[1]
 
 
-def coefficient_bounds(polytope: Polytope) -> tuple[Floats, Floats]:
-    return index_bounds(polytope, np.eye(len(polytope.units) + 1))
-
-
 def _distinct_rows(rows: Floats) -> tuple[Floats, Ints]:
     """Fewer rows, and where each row is among them. Found by a fingerprint, then checked."""
     fingerprint = rows @ np.random.default_rng(0).uniform(1, 2, rows.shape[1])

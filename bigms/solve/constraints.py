@@ -28,6 +28,8 @@ class Margin:
     rounding: float
     support: Ints
     """Cells that alone allow no more."""
+    point: Floats | None = None
+    """A u that reaches it; None if it is infinite."""
 
     def allows(self, epsilon: float, strict: bool) -> bool:
         return epsilon <= self.value + self.rounding and (self.value > 0 or not strict)
@@ -35,7 +37,11 @@ class Margin:
 
 @dataclass(frozen=True)
 class Constraints:
-    """Held in units that make each regressor's typical size 1, so that dollars solve like years."""
+    """Held in units that make each regressor's typical size 1, so that dollars solve like years.
+
+    The arrays over cells have a layer for sign −1 and, last, one for sign 1. They are the same
+    layer unless a variable is an interval. An infinite end constrains nothing.
+    """
 
     first: Floats
     free: Floats
@@ -45,27 +51,44 @@ class Constraints:
     scale: int
     lower: Floats
     upper: Floats
+    directions: Floats
+    """The signs assumed for the free coefficients of interval variables; 0 for the others."""
 
     @classmethod
-    def of(cls, regressors: Floats, scale: int, lower: Floats, upper: Floats) -> "Constraints":
-        sizes = np.array([_typical_size(column) for column in regressors.T])
-        scaled = regressors / sizes
-        _, profile = np.unique(scaled[:, 1:], axis=0, return_inverse=True)
-        return cls(scaled[:, 0], scaled[:, 1:], profile, sizes, scale, lower, upper)
+    def of(
+        cls,
+        regressors: Floats,
+        scale: int,
+        lower: Floats,
+        upper: Floats,
+        directions: Floats | None = None,
+    ) -> "Constraints":
+        layers = regressors if regressors.ndim == 3 else regressors[None]
+        sizes = np.array([_typical_size(column) for column in layers.T])
+        scaled = layers / sizes
+        rest = np.concatenate(scaled)[:, 1:]
+        profile = np.unique(rest, axis=0, return_inverse=True)[1].reshape(layers.shape[:2])
+        directions = np.zeros_like(lower) if directions is None else directions
+        return cls(scaled[..., 0], scaled[..., 1:], profile, sizes, scale, lower, upper, directions)
+
+    @property
+    def regressors(self) -> Floats:
+        """By layer and cell, in the user's units."""
+        return np.asarray(np.dstack([self.first, self.free]) * self.sizes)
 
     @property
     def has_bounds(self) -> bool:
-        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        return not np.array_equal(self._limits, self.unbounded()._limits)
 
     def unbounded(self) -> "Constraints":
         ends = np.full_like(self.lower, np.inf)
         return replace(self, lower=-ends, upper=ends)
 
     def reversed(self) -> "Constraints":
-        return replace(self, scale=-self.scale)
+        return replace(self, scale=-self.scale, first=self.first[::-1])
 
     def margin(self, signs: Ints) -> Margin:
-        cells, matrix, rhs = self._system(signs)
+        cells, matrix, rhs = self.system(signs)
         in_cell = np.arange(len(rhs)) < len(cells)
         program = Program(np.column_stack([matrix, -1.0 * in_cell]), rhs)
         cost = np.append(np.zeros(matrix.shape[1]), -1.0)
@@ -76,37 +99,62 @@ class Constraints:
         rounding = ZERO_TOLERANCE * shares @ (np.abs(matrix) @ np.abs(point[:-1]) + np.abs(rhs))
         value = point[-1] if abs(point[-1]) > rounding else 0.0
         support = cells[shares[in_cell] > 0]
-        return Margin(float(value * self.sizes[0]), float(rounding * self.sizes[0]), support)
+        size = float(self.sizes[0])
+        return Margin(float(value) * size, float(rounding) * size, support, point[:-1])
 
     def polytope(self, signs: Ints, epsilon: float) -> Polytope:
         """`epsilon` must be at most the signs' margin."""
-        cells, matrix, rhs = self._system(signs)
+        cells, matrix, rhs = self.system(signs)
         rhs[: len(cells)] += epsilon / self.sizes[0]
         norms = np.linalg.norm(matrix, axis=1)
         binds = norms > 0
         matrix, rhs = matrix[binds] / norms[binds, None], rhs[binds] / norms[binds]
-        return Polytope(matrix, rhs, self._units, self.scale)
+        return Polytope(matrix, rhs, self.units, self.scale)
 
     @property
-    def _units(self) -> Floats:
+    def units(self) -> Floats:
         return np.asarray(self.sizes[0] / self.sizes[1:])
 
-    def _system(self, signs: Ints) -> tuple[Ints, Floats, Floats]:
-        """The cells that matter, then the rows at ε = 0: one for each of them, then the bounds."""
+    def cell_rows(self, signs: Ints) -> tuple[Ints, Ints, Floats]:
+        """The cells that constrain, with their families and right-hand sides at ε = 0.
+
+        In a family, a cell with a greater right-hand side implies those with a lesser one.
+        """
         cells = np.flatnonzero(signs)
-        rhs = -self.scale * signs[cells] * self.first[cells]
-        # Of cells with one profile and one sign, the tightest implies the rest.
-        family = 2 * self.profile[cells] + (signs[cells] > 0)
+        at = self._layer(signs[cells]), cells
+        if len(self.first) > 1:
+            cells = cells[np.isfinite(self.first[at]) & np.isfinite(self.free[at]).all(axis=1)]
+            at = self._layer(signs[cells]), cells
+        family = 2 * self.profile[at] + (signs[cells] > 0)
+        return cells, family, -self.scale * signs[cells] * self.first[at]
+
+    def left_sides(self, signs: Ints, cells: Ints) -> Floats:
+        return np.asarray(signs[cells, None] * self.free[self._layer(signs[cells]), cells])
+
+    def system(self, signs: Ints) -> tuple[Ints, Floats, Floats]:
+        """The cells that matter, then the rows at ε = 0: one for each of them, then the bounds."""
+        cells, family, rhs = self.cell_rows(signs)
         order = np.lexsort((-rhs, family))
         tightest = order[np.unique(family[order], return_index=True)[1]]
         cells = cells[tightest]
-        identity = np.eye(self.free.shape[1])
-        matrix = np.vstack([signs[cells, None] * self.free[cells], identity, -identity])
-        rhs = np.concatenate([rhs[tightest], self.lower / self._units, -self.upper / self._units])
+        identity = np.eye(len(self.units))
+        matrix = np.vstack([self.left_sides(signs, cells), identity, -identity])
+        lower, upper = self._limits
+        rhs = np.concatenate([rhs[tightest], lower / self.units, -upper / self.units])
         return cells, matrix[rhs > -np.inf], rhs[rhs > -np.inf]
+
+    def _layer(self, signs: Ints) -> Ints:
+        return (signs > 0) * (len(self.first) - 1)
+
+    @property
+    def _limits(self) -> tuple[Floats, Floats]:
+        return (
+            np.where(self.directions > 0, np.maximum(self.lower, 0), self.lower),
+            np.where(self.directions < 0, np.minimum(self.upper, 0), self.upper),
+        )
 
 
 def _typical_size(values: Floats) -> float:
     """A power of two, so that dividing by it rounds nothing."""
-    sizes = np.abs(values[values != 0])
+    sizes = np.abs(values[(values != 0) & np.isfinite(values)])
     return float(2 ** np.round(np.log2(np.median(sizes)))) if len(sizes) else 1.0

@@ -18,23 +18,32 @@ def decide(
     lower: Floats, upper: Floats, decision: Decision, draws: Floats | None
 ) -> tuple[Ints, Ints]:
     """Each target's label or NO_LABEL, and the position of its reason in REASONS."""
-    regret = _regrets(decision.costs)
     choice: Ints | int
     if draws is not None:
-        choice, reason = (draws < regret[0] / (regret[0] + regret[1])).astype(int), "randomized"
+        choice, reason = (draws < chance_of_one(decision.costs)).astype(int), "randomized"
     else:
-        least = min(regret.values())
-        choice = next(a for a, r in regret.items() if math.isclose(r, least, rel_tol=1e-12))
+        choice = least_regret_action(decision.costs)
         reason = "abstain" if choice == NO_LABEL else "cost"
     is_open = (lower < 0) & (upper > 0)
     labels = np.where(is_open, choice, upper > 0)
     return labels, np.where(is_open, REASONS.index(reason), REASONS.index("bounds"))
 
 
-def _regrets(costs: Costs) -> dict[int, float]:
+def chance_of_one(costs: Costs) -> float:
+    regret = regrets(costs)
+    return regret[0] / (regret[0] + regret[1])
+
+
+def least_regret_action(costs: Costs) -> int:
+    regret = regrets(costs)
+    least = min(regret.values())
+    return next(a for a, r in regret.items() if math.isclose(r, least, rel_tol=1e-12))
+
+
+def regrets(costs: Costs) -> dict[int, float]:
     """The worst regret of each action, in the order that breaks ties."""
     return {
-        NO_LABEL: costs.abstain - min(costs.true_positive, costs.true_negative),
+        NO_LABEL: max(costs.abstention_regrets),
         0: costs.false_negative - costs.true_positive,
         1: costs.false_positive - costs.true_negative,
     }

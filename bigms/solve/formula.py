@@ -35,7 +35,7 @@ def parse_index(text: str, columns: Collection[str]) -> Index:
             "The outcome goes in data.outcome."
         )
     terms = [term for term in as_written if term.degree > 0]
-    names = [name for term in terms for factor in term.factors for name in _reads(factor, columns)]
+    names = [name for term in terms for name in variables_of(term, columns)]
     for name in names:
         if name not in columns:
             raise InputError(
@@ -45,6 +45,10 @@ def parse_index(text: str, columns: Collection[str]) -> Index:
     if not names:
         raise InputError(f"model.index: {text!r} names no column.")
     return Index(formula, terms[0], list(dict.fromkeys(names)))
+
+
+def variables_of(term: Term, columns: Collection[str]) -> list[str]:
+    return [name for factor in term.factors for name in _reads(factor, columns)]
 
 
 def _reads(factor: Factor, columns: Collection[str]) -> list[str]:

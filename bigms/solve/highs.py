@@ -67,6 +67,13 @@ class Program:
             " Terms on very different scales can cause this: rescale or centre them."
         )
 
+    def replace_last_row(self, row: Floats, rhs: float) -> None:
+        self._matrix[-1], self._rhs[-1] = row, rhs
+        last = len(self._rhs) - 1
+        for column, value in enumerate(row):
+            self._highs.changeCoeff(last, column, value)
+        self._highs.changeRowBounds(last, rhs, np.inf)
+
     def tight_rows(self) -> Ints:
         """The constraints in the last optimal basis."""
         status = self._highs.getBasis().row_status

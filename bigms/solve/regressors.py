@@ -13,7 +13,7 @@ from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from bigms.arrays import Bools, Floats
+from bigms.arrays import Bools, Floats, Ints
 from bigms.errors import InputError
 from bigms.limits import MAX_TERMS
 from bigms.solve.formula import Index, categorical_first_term
@@ -52,6 +52,13 @@ class Regressors:
         scorable[scorable] = finite
         return matrix[finite][:, self.order], scorable
 
+    def level_codes(self, cells: pl.DataFrame) -> list[Ints]:
+        """For each category, the position of each cell's level among all its levels."""
+        data = _to_pandas(cells, self.variables)
+        categories = [f for f in self.spec.factors if _levels(self.spec, f) is not None]
+        values = [*(_factor_values(f, data) for f in categories), *map(data.get, self.levels)]
+        return [pd.factorize(np.asarray(column))[0] for column in values]
+
 
 def fit_regressors(index: Index, cells: pl.DataFrame) -> tuple[Regressors, Floats]:
     """Freeze the formula on the cells, and return their regressors."""
@@ -79,13 +86,16 @@ def fit_regressors(index: Index, cells: pl.DataFrame) -> tuple[Regressors, Float
             f"model.index has no finite value, or no level, for the cell {cell}. "
             "Change the formula, or leave such rows out with data.where."
         )
+    _require_row_wise(index, regressors, data, matrix)
+    return regressors, matrix
+
+
+def require_varying_first_term(index: Index, matrix: Floats) -> None:
     if np.ptp(matrix[:, 0]) == 0:
         raise InputError(
             f"model.index: the first term, {index.first_term}, is {matrix[0, 0]:g} in every cell. "
             "It sets the scale, so put a numeric term that varies first."
         )
-    _require_row_wise(index, regressors, data, matrix)
-    return regressors, matrix
 
 
 def _to_pandas(values: pl.DataFrame, variables: list[str], integers: bool = False) -> pd.DataFrame:

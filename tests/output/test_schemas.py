@@ -26,10 +26,11 @@ def test_the_example_jobs_follow_the_schema(path):
 
 
 def test_a_run_follows_the_schemas(work):
-    result = work.run(synthetic(), **DESIGN, cluster_scores=True, box=[-math.inf, 50])
+    extras = dict.fromkeys(["cluster_scores", "logit", "breakdown_epsilon"], True)
+    result = work.run(synthetic(), **DESIGN, **extras, box=[-math.inf, 50])
     jsonschema.validate(result.manifest, json.loads(STORED["manifest.schema.json"]))
     assert result.manifest["job"]["model"]["box"] == ["-Infinity", 50]
-    for name in ("scenarios", "cells", "coefficients", "targets", "clusters"):
+    for name in ("scenarios", "cells", "coefficients", "targets", "clusters", "logit", "moments"):
         schema = json.loads(STORED[f"{name}.arrow.json"])
         fields = [
             (f["name"], f["type"]) for f in schema["leading_fields"] + schema["result_fields"]

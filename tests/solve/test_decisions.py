@@ -18,7 +18,10 @@ FINE_GRID = {"x": {"start": 0, "stop": 10, "step": 0.001}}
         ({"abstain": 2}, 0, "cost"),
         ({"false_positive": 0.4}, 1, "cost"),
         ({"false_negative": 0.4}, 0, "cost"),
-        ({"true_negative": 0.7}, 1, "cost"),
+        ({"true_negative": 0.7, "abstain": 0.7}, 1, "cost"),
+        ({"true_negative": 0.7, "abstain_negative": 0.8, "abstain_positive": 0.2}, None, "abstain"),
+        ({"abstain_positive": 1.5}, 0, "cost"),
+        ({"abstain_negative": 0.7, "false_positive": 0.6}, 1, "cost"),
         ({"abstain": 0.2, "false_positive": 0.3, "true_negative": 0.1}, None, "abstain"),
     ],
 )
@@ -29,6 +32,13 @@ def test_an_open_target_gets_the_action_of_least_regret(costs, label, reason, wo
         (label, reason),
         (1, "bounds"),
     ]
+
+
+def test_the_papers_conditions_on_costs_are_checked(work):
+    for costs in ({"true_negative": 0.7}, {"true_positive": 0.2, "abstain_positive": 0.1}):
+        assert "abstaining must cost at least" in work.refusal(GAP, costs=costs)
+    assert work.run(GAP, costs={"true_negative": 0.7}, rule="randomize").warnings == ""
+    assert "leave open is labelled 0" in work.run(GAP, costs={"abstain": 2}).warnings
 
 
 def test_randomizing_follows_the_regrets_and_the_seed(work):

@@ -1,0 +1,1 @@
+"""What a careful reader of a run's results should know."""

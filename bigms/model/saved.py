@@ -1,0 +1,152 @@
+"""Opens an output folder as the model that wrote it. The survey itself is not needed."""
+
+import io
+import json
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+from pydantic import ValidationError
+
+from bigms.aggregate.moments import Moments
+from bigms.arrays import Ints
+from bigms.errors import BigmsError, InputError
+from bigms.job.scenarios import Scenario
+from bigms.model.fits import Fit, Relaxation, is_strict, solve_group
+from bigms.model.fitted import Fitted
+from bigms.model.groups import make_groups
+from bigms.output import manifest
+from bigms.output.destination import real_path
+from bigms.output.tables import CELLS, COEFFICIENTS, MOMENTS, SCENARIOS, Layout
+from bigms.solve.formula import Index, parse_index
+from bigms.solve.solution import Solution
+from bigms.storage import store_of
+from bigms.text import first_line
+
+
+@dataclass(frozen=True)
+class Saved:
+    folder: str
+    manifest: manifest.Manifest
+
+    @classmethod
+    def open(cls, path: str) -> "Saved":
+        folder = real_path(path.rstrip("/") or path)
+        return cls(folder, _read_manifest(folder))
+
+    def files_of(self, layout: Layout) -> list[str]:
+        names = (name for name in self.manifest.files if name.split("/")[0] == layout.file)
+        return [f"{self.folder}/{name}" for name in sorted(names)]
+
+    def read(self, path: str) -> pl.DataFrame:
+        try:
+            frame = pl.read_parquet(io.BytesIO(store_of(path).read(path)))
+        except (OSError, pl.exceptions.PolarsError) as error:
+            self._require_same_run()
+            raise InputError(f"Cannot read {path}: {first_line(error)}.") from None
+        return frame
+
+    def table(self, layout: Layout) -> pl.DataFrame:
+        frames = [self.read(path) for path in self.files_of(layout)]
+        self._require_same_run()
+        if not frames:
+            raise InputError(f"{self.folder} has no {layout.file}: its job did not ask for one.")
+        return pl.concat(frames)
+
+    @cached_property
+    def index(self) -> Index:
+        job = self.manifest.job
+        known = [*self.manifest.columns.names, *job.data.derive, *job.model.intervals]
+        return parse_index(job.model.index, known)
+
+    @cached_property
+    def fitted(self) -> Fitted:
+        """The stored signs, solved again. The bounds must come out as they were stored."""
+        record, table = self.manifest, self.table(CELLS)
+        moments = Moments.of_columns(
+            {values.name: values.to_numpy().astype(float) for values in self.table(MOMENTS)},
+            total_clusters=record.design.clusters,
+            total_strata=record.design.strata,
+            lonely_strata=record.design.lonely_strata,
+            is_simple=record.job.data.is_simple,
+        )
+        stored_names = {n: record.renamed_columns.get(n, n) for n in record.columns.cells}
+        cells = pl.DataFrame(
+            [table.get_column(s).head(moments.n_cells).rename(n) for n, s in stored_names.items()]
+        )
+        groups, _ = make_groups(record.job.model, self.index, cells, moments)
+        fitted = Fitted(record.job, cells, moments, groups, [], record.columns.value_labels)
+        fitted.fits.extend(_refit(fitted, self.table(SCENARIOS), table))
+        stored = self.table(COEFFICIENTS)
+        terms = [name for fit in fitted.fits for name in groups[fit.group].names]
+        ends = np.hstack([[fit.solution.lower, fit.solution.upper] for fit in fitted.fits])
+        if terms != stored["term"].to_list() or not np.allclose(
+            ends.T, stored.select("lower", "upper").to_numpy(), rtol=1e-6, equal_nan=True
+        ):
+            raise InputError(
+                f"The tables in {self.folder} do not agree with its manifest. It may have been "
+                "edited. Run its job again."
+            )
+        return fitted
+
+    def _require_same_run(self) -> None:
+        if _read_manifest(self.folder) != self.manifest:
+            raise BigmsError(f"Another run has replaced {self.folder}. Open it again.")
+
+
+def _refit(fitted: Fitted, scenarios: pl.DataFrame, cells: pl.DataFrame) -> list[Fit]:
+    shape = (-1, fitted.moments.n_cells)
+    signs = cells["sign"].to_numpy().astype(np.int8).reshape(shape)
+    dropped = (
+        (cells["score"].sign() * cells["in_conflict"]).to_numpy().astype(np.int8).reshape(shape)
+    )
+    solutions: dict[Hashable, Solution] = {}
+
+    def solve(number: int, scenario: Scenario, own: Ints) -> Solution:
+        rule = (scenario.epsilon, is_strict(fitted.job.model, scenario))
+        if (key := (number, own.tobytes(), rule)) not in solutions:
+            solutions[key] = solve_group(fitted.groups[number], own, *rule)
+        return solutions[key]
+
+    fits = []
+    for position, row in enumerate(scenarios.iter_rows(named=True)):
+        number = position % len(fitted.groups)
+        scenario = Scenario(*(row[name] for name in Scenario._fields))
+        at = scenario.scenario, fitted.groups[number].span
+        relaxation, gap, log10_p = None, row["optimality_gap"], row["model_log10_p_value"]
+        if row["status"] == "relaxed":
+            log_alpha = row["log10_alpha_used"] * math.log(10) if gap is None else None
+            original = solve(number, scenario, signs[at] + dropped[at])
+            relaxation = Relaxation(original, log_alpha, gap)
+        log_p = None if log10_p is None else log10_p * math.log(10)
+        fits.append(Fit(number, scenario, solve(number, scenario, signs[at]), log_p, relaxation))
+    return fits
+
+
+def _read_manifest(folder: str) -> manifest.Manifest:
+    path = f"{folder}/{manifest.FILE}"
+    try:
+        record: Any = json.loads(store_of(path).read(path))
+        is_ours = isinstance(record, dict) and record.get("format") == manifest.FORMAT
+    except (OSError, ValueError):
+        is_ours = False
+    if not is_ours:
+        raise InputError(
+            f"{folder} is not an output folder of bigms run: it has no {manifest.FILE} of bigms."
+        )
+    if record.get("format_version") != manifest.FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {record.get('format_version')}, and this bigms reads "
+            f"version {manifest.FORMAT_VERSION}. Upgrade bigms."
+        )
+    try:
+        # Lax, since JSON holds an infinite bound as text.
+        return manifest.Manifest.model_validate(record, strict=False)
+    except ValidationError as error:
+        raise InputError(
+            f"{path} is damaged, or from a later bigms: {first_line(error)}."
+        ) from None
