@@ -1,101 +1,232 @@
 """Reads delimited text as batches of text columns."""
 
 import codecs
-import csv
+import io
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 import polars as pl
 import pyarrow as pa
 import pyarrow.csv
 
+from bigms.data import csv_layout
+from bigms.data.decoding import decoded
+from bigms.data.numbers import Notation, evident_decimal
+from bigms.data.text_values import MISSING_MARKS
 from bigms.errors import InputError
-from bigms.storage import is_remote, store_of
-from bigms.text import first_line
+from bigms.job.model import Csv
+from bigms.text import count, first_line
 
 _BLOCK_BYTES = 8 << 20
 _HEAD_BYTES = 1 << 20
-_SEPARATORS = ",;\t|"
+# So much of the end is searched for notes and totals.
+_TAIL_BYTES = 1 << 15
+_LONGEST_RECORD = 64 << 20
 
 
 @dataclass(frozen=True)
 class Dialect:
-    encoding: str
+    key: str
+    """The job's key for the options, for messages."""
+    options: Csv
     separator: str
     names: tuple[str, ...]
+    lines_above_rows: int
+    evident_decimal: str | None
+    """What the first rows show the decimal mark to be."""
+    notes: tuple[str, ...]
+
+    @property
+    def stated_notation(self) -> Notation | None:
+        thousands = self.options.thousands
+        decimal = self.options.decimal or {".": ",", ",": "."}.get(thousands or "")
+        return Notation(decimal, thousands) if decimal else None
 
 
-def sniff(path: str) -> Dialect:
+def check_options(options: Csv, key: str) -> None:
+    if options.decimal and options.decimal == options.thousands:
+        raise InputError(f"{key}.decimal and {key}.thousands must differ.")
+    if options.separator and (options.separator in '"\r\n\0' or not options.separator.isascii()):
+        raise InputError(f"{key}.separator must be ASCII, and neither a quote nor a line end.")
     try:
-        with _open(path) as stream:
-            head = stream.read(_HEAD_BYTES)
-        is_utf16 = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = codecs.getincrementaldecoder("utf-16" if is_utf16 else "utf-8-sig")().decode(head)
-        lines = text.lstrip("\r\n").splitlines(keepends=True)
-        readings = {
-            s: list(islice(csv.reader(lines, delimiter=s), 10)) or [[]] for s in _SEPARATORS
-        }
-    except (OSError, UnicodeDecodeError, csv.Error) as error:
-        raise _unreadable(path, error) from None
-    separator = max(readings, key=lambda s: len(readings[s][0]))
-    header = [name.strip() for name in readings[separator][0]]
-    widest = max(len(row) for rows in readings.values() for row in rows)
-    if widest > 1 and sum(map(bool, header)) == 1 and len(header) != 2:
+        "".encode(options.encoding or "utf-8")
+        codecs.getincrementaldecoder(options.encoding or "utf-8")
+    except (LookupError, ValueError):
         raise InputError(
-            f"{path} starts with {lines[0].strip()[:60]!r}, which looks like a title. "
-            "Remove whatever is above the line of column names."
+            f"{key}.encoding: {options.encoding!r} is no text encoding. "
+            'Give a name such as "utf-8", "windows-1252" or "shift_jis".'
+        ) from None
+
+
+def sniff(path: str, options: Csv, key: str) -> Dialect:
+    lines, above = _head(path, options, key), options.skip_lines or 0
+    separator = options.separator
+    if stated := re.fullmatch(r'"?sep=([\t -~])"?\W*', "".join(lines[:1]), re.IGNORECASE):
+        separator, above = separator or stated[1], max(above, 1)
+    separator, records = csv_layout.sample(lines[above:], separator)
+    if not records:
+        hint = f" below line {above}. Check {key}.skip_lines" if options.skip_lines else ""
+        raise InputError(f"{path} has no header line{hint}.")
+    position = csv_layout.find_header(records) if options.skip_lines is None else 0
+    header, rows = records[position], records[position + 1 :]
+    notes = []
+    if position:
+        skipped = above + header.start
+        notes.append(
+            f"{path}: skipped {count(skipped, 'line')} above the column names, from "
+            f"{_shown(lines[above + records[0].start])}. Set {key}.skip_lines = {skipped} "
+            "to confirm that, or another number to change it."
         )
+    names = _names(path, header, rows, above + header.start + 1, key)
+    whole = [row.fields for row in rows if len(row.fields) == len(names)]
+    columns = (list(set(values) - {"", *MISSING_MARKS}) for values in zip(*whole, strict=True))
+    evident = evident_decimal(columns)
+    return Dialect(key, options, separator, names, above + header.stop, evident, tuple(notes))
+
+
+def read_text(
+    path: str, dialect: Dialect, notes: list[str] | None = None
+) -> Iterator[pl.DataFrame]:
+    """Every column as text, without header, blank rows and footer. Guesses are added to `notes`."""
+    for line, text in _whole_records(path, dialect, [] if notes is None else notes):
+        if text and not text.isspace():
+            rows = _parse(path, dialect, text, line)
+            yield rows.filter(pl.any_horizontal(pl.all().is_not_null()))
+
+
+def _head(path: str, options: Csv, key: str) -> list[str]:
+    text = ""
+    for block in decoded(path, options.encoding, key, _HEAD_BYTES, []):
+        text += block
+        if text.count("\n") > (options.skip_lines or 0) + 100 or len(text) > _LONGEST_RECORD:
+            text = text[: text.rfind("\n") + 1]
+            break
+    return io.StringIO(text).readlines()[: (options.skip_lines or 0) + 5000]
+
+
+def _names(
+    path: str, header: csv_layout.Record, rows: list[csv_layout.Record], line: int, key: str
+) -> tuple[str, ...]:
+    # Only the header, or only the rows, may end in a separator.
+    width = csv_layout.usual_width(rows)
+    in_use = header.filled.union(*(row.filled for row in rows if len(row.fields) == width))
+    if max(in_use) >= min(width, len(header.fields)):
+        width = len(header.fields)
+    fields = [*header.fields, *[""] * width][:width]
     # Spreadsheets leave columns without names.
-    names = [name or f"column_{i + 1}" for i, name in enumerate(header)]
-    if not names:
-        raise InputError(f"{path} has no header line.")
+    names = tuple(name or f"column_{i + 1}" for i, name in enumerate(fields))
     if repeated := [name for name, times in Counter(names).items() if times > 1]:
-        raise InputError(f"{path} has two columns named {repeated[0]!r}. Rename one.")
-    return Dialect("utf-16" if is_utf16 else "utf8", separator, tuple(names))
+        raise InputError(
+            f"{path} has two columns named {repeated[0]!r} on line {line}. Rename one or, if the "
+            f"names are on another line, set {key}.skip_lines."
+        )
+    return names
 
 
-def read_text(path: str, dialect: Dialect) -> Iterator[pl.DataFrame]:
-    """Every column as text, without the header and blank rows.
-
-    Arrow's reader refuses a row with too few fields, which Polars's would pad with nulls.
-    """
-    names = list(dialect.names)
-    try:
-        with _open(path) as stream:
-            reader = pyarrow.csv.open_csv(
-                stream,
-                pyarrow.csv.ReadOptions(
-                    column_names=names, encoding=dialect.encoding, block_size=_BLOCK_BYTES
-                ),
-                pyarrow.csv.ParseOptions(
-                    delimiter=dialect.separator,
-                    newlines_in_values=True,
-                    invalid_row_handler=lambda row: "error" if row.text.strip() else "skip",
-                ),
-                pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(names, pa.string()),
-                    null_values=[""],
-                    strings_can_be_null=True,
-                ),
-            )
-            for number, batch in enumerate(reader):
-                rows = pl.DataFrame(batch).slice(0 if number else 1)
-                yield rows.filter(pl.any_horizontal(pl.all().is_not_null()))
-    except (OSError, UnicodeDecodeError, pa.ArrowInvalid) as error:
-        raise _unreadable(path, error) from None
+def _whole_records(path: str, dialect: Dialect, notes: list[str]) -> Iterator[tuple[int, str]]:
+    """Blocks of the table's rows, each with the number of its first line."""
+    text, line = "", 1
+    for block in decoded(path, dialect.options.encoding, dialect.key, _BLOCK_BYTES, notes):
+        if line > dialect.lines_above_rows and len(text) > _BLOCK_BYTES // 2 + _TAIL_BYTES:
+            end = _last_record_end(text, len(text) - _TAIL_BYTES, dialect.separator)
+            if not end and len(text) > _LONGEST_RECORD:
+                raise _open_quote(path, line)
+            yield line, text[:end]
+            text, line = text[end:], line + text.count("\n", 0, end)
+        text += block
+        if line <= dialect.lines_above_rows:
+            *above, text = text.split("\n", dialect.lines_above_rows - line + 1)
+            line += len(above)
+    if line <= dialect.lines_above_rows:
+        return
+    end = _last_record_end(text, max(len(text) - _TAIL_BYTES, 0), dialect.separator)
+    # Some old programs end a file with Ctrl-Z.
+    tail, tail_line = text[end:].rstrip("\x1a"), line + text.count("\n", 0, end)
+    if (closed := _quoting(dialect.separator).match(tail)) and closed.end() < len(tail):
+        raise _open_quote(path, tail_line + tail.count("\n", 0, closed.end()))
+    yield line, text[:end] + _without_footer(path, dialect, tail, tail_line, notes)
 
 
-def _open(path: str) -> pa.NativeFile:
-    source = store_of(path).reading(path) if is_remote(path) else path
-    return pa.input_stream(source, compression="gzip" if path.lower().endswith(".gz") else None)
+def _quoting(separator: str) -> re.Pattern[str]:
+    """Matches up to a quote that opens a field and never closes. One within a field is text."""
+    within = f"[^\\n{re.escape(separator)}]"
+    return re.compile(f'(?:[^"]++|(?<={within})"|"(?:[^"]++|"")*+")*+')
 
 
-def _unreadable(path: str, error: Exception) -> InputError:
-    if isinstance(error, UnicodeDecodeError) or "UTF8" in str(error):
-        return InputError(f"{path} is not UTF-8 text. Save it as UTF-8.")
-    return InputError(
-        f"Cannot read {path}: {first_line(error)}. The first line must hold the column names, "
-        "and every other line as many fields."
+def _last_record_end(text: str, limit: int, separator: str) -> int:
+    end = text.rfind("\n", 0, limit) + 1
+    if text.count('"', 0, end) % 2:
+        while (closed := _quoting(separator).match(text, 0, end)) and closed.end() < end:
+            end = text.rfind("\n", 0, closed.end()) + 1
+    return end
+
+
+def _without_footer(path: str, dialect: Dialect, tail: str, line: int, notes: list[str]) -> str:
+    lines = io.StringIO(tail).readlines()
+    records = csv_layout.records_of(lines, dialect.separator)
+    n_rows = csv_layout.find_footer(records, len(dialect.names), tail.endswith("\n"))
+    if n_rows == len(records):
+        return tail
+    start = records[n_rows].start
+    notes.append(
+        f"{path}: skipped {count(len(records) - n_rows, 'line')} of notes or totals at the end, "
+        f"from line {line + start:,}: {_shown(lines[start])}."
     )
+    return "".join(lines[:start])
+
+
+def _parse(path: str, dialect: Dialect, text: str, line: int) -> pl.DataFrame:
+    """Arrow's reader refuses a row with too few fields, which Polars's would pad with nulls."""
+    names, separator = list(dialect.names), dialect.separator
+    if separator != " " and '"' in text and ' "' in text:
+        # Arrow takes a quote that follows a space as text.
+        field = f'(?<![^\\n{re.escape(separator)}]) *("(?:[^"]++|"")*+")'
+        text = re.sub(field, r"\1", text)
+    uneven = []
+
+    def on_uneven(row: pyarrow.csv.InvalidRow) -> str:
+        if not row.text.replace(separator, "").strip():
+            return "skip"
+        uneven.append(row)
+        return "error"
+
+    # Arrow would drop a byte-order mark at the start of a block, but nowhere else.
+    content = b"\n" + text.encode(errors="replace")
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(content),
+            pyarrow.csv.ReadOptions(
+                column_names=names, use_threads=False, block_size=len(content) + 1
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator, newlines_in_values=True, invalid_row_handler=on_uneven
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()),
+                null_values=[""],
+                strings_can_be_null=True,
+            ),
+        )
+    except pa.ArrowInvalid as error:
+        if not uneven:
+            raise InputError(f"Cannot read {path}: {first_line(error)}.") from None
+        row, key = uneven[0], dialect.key
+        line += text.count("\n", 0, max(f"\n{text}\n".find(f"\n{row.text}\n"), 0))
+        raise InputError(
+            f"{path}, line {line:,}: {_shown(row.text)} has {count(row.actual_columns, 'field')}, "
+            f"but line {dialect.lines_above_rows} names {count(len(names), 'column')}, separated "
+            f"by {separator!r}. Mend or remove that line, or set {key}.separator or "
+            f"{key}.skip_lines. If the file was cut short, replace it."
+        ) from None
+    return pl.DataFrame(table)
+
+
+def _open_quote(path: str, line: int) -> InputError:
+    return InputError(f"{path}, line {line:,}: a quote opens and never closes. Mend that line.")
+
+
+def _shown(line: str) -> str:
+    line = line.strip()
+    return repr(line if len(line) <= 60 else line[:60] + "…")

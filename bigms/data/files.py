@@ -13,11 +13,31 @@ from bigms.errors import BigmsError, InputError
 from bigms.storage import Entry, Store, store_of
 from bigms.text import listing
 
-Format = Literal["parquet", "csv"]
+Format = Literal["parquet", "csv", "arrow", "stata", "spss", "sas", "xport"]
 
-_CSV_ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
-_PARQUET_ENDINGS = (".parquet", ".parq", ".pq")
-_NOTE_ENDINGS = (".crc", ".json", ".md", ".toml")
+FORMAT_NAMES: dict[Format, str] = {
+    "parquet": "Parquet",
+    "csv": "CSV",
+    "arrow": "Arrow",
+    "stata": "Stata",
+    "spss": "SPSS",
+    "sas": "SAS",
+    "xport": "SAS transport",
+}
+STATISTICAL: tuple[Format, ...] = ("stata", "spss", "sas", "xport")
+
+_ENDINGS: dict[Format, tuple[str, ...]] = {
+    "parquet": (".parquet", ".parq", ".pq"),
+    "csv": (".csv", ".tsv", ".csv.gz", ".tsv.gz"),
+    "arrow": (".arrow", ".arrows", ".feather", ".ipc"),
+    "stata": (".dta",),
+    "spss": (".sav", ".zsav"),
+    "sas": (".sas7bdat",),
+    "xport": (".xpt",),
+}
+# In a folder, these are more often notes than data.
+_TEXT_ENDINGS = (".txt", ".tab", ".txt.gz", ".tab.gz")
+_NOTE_ENDINGS = (".crc", ".json", ".md", ".toml", ".sas7bcat")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -38,6 +58,12 @@ class File:
             for key, equals, value in pairs
             if key and equals
         }
+
+    @property
+    def stem(self) -> str:
+        """The path without its ending."""
+        path = self.path[:-3] if self.path.lower().endswith(".gz") else self.path
+        return os.path.splitext(path)[0]
 
     def require_visible(self) -> None:
         """Fail unless this process finds the file that the run was planned on."""
@@ -64,8 +90,9 @@ def find_files(key: str, patterns: Sequence[str]) -> tuple[list[File], list[str]
     files: dict[str, File] = {}
     skipped: list[str] = []
     for pattern in patterns:
+        takes_text = pattern.lower().endswith(_TEXT_ENDINGS)
         try:
-            found = {entry.path: _identify(entry) for entry in _expand(key, pattern)}
+            found = {entry.path: _identify(entry, takes_text) for entry in _expand(key, pattern)}
         except OSError as error:
             raise InputError(f"{key}: cannot read {error.filename}: {error.strerror}.") from None
         # Writers leave zero-byte parts behind.
@@ -73,10 +100,14 @@ def find_files(key: str, patterns: Sequence[str]) -> tuple[list[File], list[str]
         others = [path for path, file in found.items() if file is None]
         if not usable:
             detail = f" Files of other kinds: {listing(others)}." if others else ""
-            raise InputError(f"{key}: found no Parquet or CSV data in {pattern}.{detail}")
+            endings = ", ".join(endings[0] for endings in _ENDINGS.values())
+            raise InputError(
+                f"{key}: found no data in {pattern}.{detail} bigms reads {endings} files, "
+                "unless they are empty."
+            )
         files |= usable
         skipped += [path for path in others if not path.lower().endswith(_NOTE_ENDINGS)]
-    return list(files.values()), skipped
+    return list(files.values()), [path for path in skipped if path not in files]
 
 
 def _expand(key: str, pattern: str) -> Iterator[Entry]:
@@ -120,12 +151,16 @@ def _is_bigms_output(entries: list[Entry]) -> bool:
     return {"manifest.json", "scenarios.parquet"} <= {entry.name for entry in entries}
 
 
-def _identify(entry: Entry) -> File | None:
+def _identify(entry: Entry, takes_text: bool) -> File | None:
     name = entry.name.lower()
-    kind: Format = "csv" if name.endswith(_CSV_ENDINGS) else "parquet"
-    if entry.size and not name.endswith(_CSV_ENDINGS + _PARQUET_ENDINGS):
+    kind = next((kind for kind, endings in _ENDINGS.items() if name.endswith(endings)), None)
+    if takes_text and name.endswith(_TEXT_ENDINGS):
+        kind = "csv"
+    if kind in STATISTICAL and not entry.size:
+        raise InputError(f"{entry.path} is empty, as after a failed copy. Replace or remove it.")
+    if entry.size and kind is None:
         # Hive and Impala write Parquet files with no ending.
         with store_of(entry.path).reading(entry.path) as stream:
             if stream.read(4) != b"PAR1":
                 return None
-    return File(entry.path, kind, entry.size, entry.modified_ns, entry.version)
+    return File(entry.path, kind or "parquet", entry.size, entry.modified_ns, entry.version)

@@ -1,17 +1,22 @@
 """One file of a source: its columns, how it splits into pieces, and how a piece is read."""
 
+import bisect
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import polars as pl
 import pyarrow as pa
 
-from bigms.data import csv
-from bigms.data.files import File
+from bigms.data import csv, ipc, statistical
+from bigms.data.codebook import Codebook
+from bigms.data.files import STATISTICAL, File
+from bigms.data.numbers import Notation
 from bigms.data.types import column
 from bigms.errors import InputError
+from bigms.job.model import Csv
 from bigms.storage import is_remote
 from bigms.storage.parquet import open_parquet, read_range, row_group_sizes
 from bigms.text import first_line
@@ -24,6 +29,11 @@ class Part:
     # A CSV file has one group, once its rows have been counted.
     row_groups: tuple[int, ...] = ()
     dialect: csv.Dialect | None = None
+    # The CSV columns whose numbers are not written plainly.
+    notations: dict[str, Notation] = field(default_factory=dict)
+    # Otherwise, every piece is read from the file's first row on.
+    can_seek: bool = True
+    codebook: Codebook = field(default_factory=Codebook)
 
     @property
     def n_rows(self) -> int:
@@ -32,14 +42,15 @@ class Part:
     def whole(self) -> "Piece":
         return Piece(self, 0, self.n_rows)
 
-    def split(self, most_rows: int, csv_ways: int = 1) -> Iterator["Piece"]:
-        """Pieces that follow the row groups. CSV splits sparingly: a piece parses from line 1."""
-        if self.dialect:
-            most_rows = max(most_rows, math.ceil(self.n_rows / csv_ways))
+    def split(self, most_rows: int, serial_ways: int = 1) -> Iterator["Piece"]:
+        """Pieces that follow the row groups; at most `serial_ways` if the file cannot seek."""
+        if not self.can_seek:
+            most_rows = max(most_rows, math.ceil(self.n_rows / serial_ways))
+        # Part of an Arrow batch, or of a remote row group, costs as much to fetch as all of it.
+        keeps_groups = self.can_seek and (self.file.format == "arrow" or is_remote(self.file.path))
         start = length = 0
-        for rows in self.row_groups:
-            # From remote storage, part of a row group costs as much to fetch as all of it.
-            ways = 1 if is_remote(self.file.path) else math.ceil(rows / most_rows)
+        for rows in filter(None, self.row_groups):
+            ways = 1 if keeps_groups else math.ceil(rows / most_rows)
             for way in range(ways):
                 size = (rows + way) // ways
                 if length and length + size > most_rows:
@@ -63,24 +74,69 @@ class Piece:
         columns = [column(name) for name in names] or [pl.repeat(None, pl.len())]
         path, stop = self.part.file.path, self.start + self.n_rows
         self.part.file.require_visible()
-        if self.part.dialect is None:
-            for rows in _parquet_rows(path, names, self.start, stop, batch_rows):
-                yield rows.select(columns)
+        if self.part.file.format == "parquet":
+            batches = _parquet_rows(path, names, self.start, stop, batch_rows)
+        else:
+            frames = (rows.select(columns) for rows in self._own_rows(names))
+            batches = (rows.lazy() for rows in _rebatched(frames, batch_rows))
+        for rows in batches:
+            yield rows.select(columns)
+
+    def _own_rows(self, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+        part, stop, seen = self.part, self.start + self.n_rows, 0
+        if not self.n_rows:
             return
-        seen = 0
-        for text in csv.read_text(path, self.part.dialect):
-            wanted = text[max(self.start - seen, 0) : stop - seen]
-            for batch in wanted.iter_slices(batch_rows):
-                yield batch.lazy().select(columns)
-            seen += text.height
-            if seen >= stop:
+        if part.dialect:
+            frames = csv.read_text(part.file.path, part.dialect)
+        elif part.file.format == "arrow":
+            # A stream counts as one group.
+            starts = [0, *itertools.accumulate(part.row_groups)]
+            first = bisect.bisect_right(starts, self.start) - 1
+            seen = starts[first]
+            frames = ipc.read_batches(part.file.path, list(part.stored), names, first)
+        else:
+            frames = statistical.read_rows(part.file, part.stored, part.n_rows, names)
+        # The last piece reads on to the end, to see that the header's count was right.
+        checks_end = stop == part.n_rows and part.file.format in STATISTICAL
+        for rows in frames:
+            yield rows[max(self.start - seen, 0) : max(stop - seen, 0)]
+            seen += rows.height
+            if seen >= stop and not checks_end:
                 return
+        if seen != stop:
+            part.file.require_visible()
+            hint = " If SAS deleted rows in place, copy the data set with a DATA step."
+            raise InputError(
+                f"{part.file.path} should hold {part.n_rows:,} rows, but {seen:,} were read. "
+                f"Replace or remove it.{hint if part.file.format == 'sas' else ''}"
+            )
 
 
-def open_part(file: File) -> Part:
+def _rebatched(frames: Iterator[pl.DataFrame], batch_rows: int) -> Iterator[pl.DataFrame]:
+    """Every batch has a fixed cost, so small frames are joined."""
+    held: list[pl.DataFrame] = []
+    n_held = 0
+    for rows in itertools.chain.from_iterable(f.iter_slices(batch_rows) for f in frames):
+        if n_held + rows.height > batch_rows:
+            yield pl.concat(held)
+            held, n_held = [], 0
+        held.append(rows)
+        n_held += rows.height
+    if held:
+        yield pl.concat(held)
+
+
+def open_part(file: File, options: Csv, options_key: str) -> Part:
     if file.format == "csv":
-        dialect = csv.sniff(file.path)
-        return Part(file, dict.fromkeys(dialect.names, pl.String()), dialect=dialect)
+        dialect = csv.sniff(file.path, options, options_key)
+        texts: dict[str, pl.DataType] = dict.fromkeys(dialect.names, pl.String())
+        return Part(file, texts, dialect=dialect, can_seek=False)
+    if file.format == "arrow":
+        stored, batches, can_seek = ipc.read_layout(file.path)
+        return Part(file, stored, batches if can_seek else (sum(batches),), can_seek=can_seek)
+    if file.format in STATISTICAL:
+        stored, n_rows, codebook = statistical.read_header(file)
+        return Part(file, stored, (n_rows,), can_seek=False, codebook=codebook)
     with _whole_parquet(file.path), open_parquet(file.path) as parquet:
         if is_remote(file.path):
             schema = pl.DataFrame(parquet.schema_arrow.empty_table()).schema

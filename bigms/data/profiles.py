@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from bigms.data import csv
+from bigms.data.numbers import Readings, Verdict, settle
 from bigms.data.parts import Part
 from bigms.data.text_values import TextProfile
 
@@ -16,7 +17,9 @@ class Request(NamedTuple):
 
 class FileProfile(NamedTuple):
     n_rows: int
-    columns: dict[str, TextProfile]
+    columns: dict[str, Verdict]
+    notes: list[str]
+    """What was guessed on the way, as warnings."""
 
 
 Profiler = Callable[[Sequence[Request]], list[FileProfile]]
@@ -24,16 +27,27 @@ Profiler = Callable[[Sequence[Request]], list[FileProfile]]
 
 def profile_file(request: Request, head_only: bool = False) -> FileProfile:
     part, codes = request
-    assert part.dialect is not None
+    dialect = part.dialect
+    assert dialect is not None
     part.file.require_visible()
-    n_rows, columns = 0, dict.fromkeys(codes, TextProfile())
-    for text in csv.read_text(part.file.path, part.dialect):
+    n_rows, notes = 0, list(dialect.notes)
+    columns = dict.fromkeys(codes, Readings(TextProfile(), TextProfile(), TextProfile()))
+    for text in csv.read_text(part.file.path, dialect, notes):
         n_rows += text.height
         for name in codes:
-            columns[name] += TextProfile.of(text.get_column(name), codes[name])
+            values = text.get_column(name)
+            columns[name] += Readings.of(values, codes[name], dialect.options.thousands)
         if head_only:
             break
-    return FileProfile(n_rows, columns)
+    verdicts = {
+        name: settle(found, dialect.stated_notation, dialect.evident_decimal, dialect.separator)
+        for name, found in columns.items()
+    }
+    return FileProfile(n_rows, verdicts, notes)
+
+
+def profile_files(requests: Sequence[Request]) -> list[FileProfile]:
+    return list(map(profile_file, requests))
 
 
 def profile_heads(requests: Sequence[Request]) -> list[FileProfile]:

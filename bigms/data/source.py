@@ -9,7 +9,10 @@ from typing import Any
 
 import polars as pl
 
+from bigms.data import csv
+from bigms.data.codebook import Codebook, shared_labels
 from bigms.data.files import find_files
+from bigms.data.numbers import Verdict
 from bigms.data.parts import Part, Piece, open_part
 from bigms.data.profiles import Profiler, Request
 from bigms.data.text_values import Role, TextProfile, parse
@@ -40,6 +43,8 @@ class Reader:
     amounts: frozenset[str] = frozenset()
     # Text columns that only pass through, spaces and all.
     verbatim: frozenset[str] = frozenset()
+    # The CSV options that the job sets, if the source has CSV files.
+    csv_options: dict[str, Any] = field(default_factory=dict)
 
     def batches(self, piece: Piece, batch_rows: int) -> Iterator[pl.LazyFrame]:
         names = [name for name in self.schema if name in piece.part.stored]
@@ -55,7 +60,9 @@ class Reader:
             stored = self.text_types[name]
             values = text.cast(pl.String)
             if name not in self.verbatim:
-                values = parse(values, stored, _text_codes(self.missing, name))
+                notation = part.notations.get(name)
+                codes = _text_codes(self.missing, name)
+                values = parse(values, stored, codes, notation.plain if notation else None)
         return convert(values, stored, self.schema[name], digits=name not in self.amounts)
 
     def clean(self, rows: pl.LazyFrame) -> pl.LazyFrame:
@@ -74,7 +81,8 @@ class Reader:
             name: [str(kind), str(self.text_types.get(name)), self.missing.get(name, [])]
             for name, kind in self.schema.items()
         }
-        return {"columns": columns, "amounts": sorted(self.amounts)}
+        options = {"csv": self.csv_options} if self.csv_options else {}
+        return {"columns": columns, "amounts": sorted(self.amounts), **options}
 
     @property
     def plain_schema(self) -> dict[str, pl.DataType]:
@@ -112,10 +120,12 @@ class Source:
 
     @classmethod
     def open(cls, key: str, patterns: Sequence[str], options: Csv) -> "Source":
+        options_key = f"{key.partition('.')[0]}.csv"
+        csv.check_options(options, options_key)
         files, skipped = find_files(key, patterns)
         # On remote storage, reading a footer is mostly waiting.
         with ThreadPoolExecutor(8) as pool:
-            parts = list(pool.map(open_part, files))
+            parts = list(pool.map(lambda file: open_part(file, options, options_key), files))
         filled = [part for part in parts if part.dialect or part.n_rows]
         return cls(key, filled or parts[:1], skipped)
 
@@ -123,6 +133,11 @@ class Source:
     def columns(self) -> list[str]:
         names = (itertools.chain(part.stored, part.file.hive_keys) for part in self.parts)
         return list(dict.fromkeys(itertools.chain.from_iterable(names)))
+
+    @property
+    def titles(self) -> dict[str, str]:
+        """The variable labels, from the first file that gives each."""
+        return {n: t for part in reversed(self.parts) for n, t in part.codebook.titles.items()}
 
     def select(
         self,
@@ -135,7 +150,8 @@ class Source:
     ) -> Table:
         """The named columns in plain types or, with `keep_stored`, as the files have them."""
         names = [name for name in self.columns if name in roles]
-        parts, profiles = self._profile({n: _text_codes(missing, n) for n in names}, profiler)
+        codes = {name: _text_codes(missing, name) for name in names}
+        parts, profiles, notes = self._profile(codes, roles, profiler)
         text_types = {name: profile.kind(roles[name]) for name, profile in profiles.items()}
         texts = [name for name, kind in text_types.items() if kind == pl.String]
         for name in texts:
@@ -150,14 +166,33 @@ class Source:
                 )
         non_numbers = {name: p.non_number for name, p in profiles.items() if p.non_number}
         verbatim = frozenset(name for name in texts if roles[name] == "carried")
-        reader = Reader(schema, text_types, missing, frozenset(amounts), verbatim)
-        skipped = [f"Skipped as neither Parquet nor CSV: {listing(self.skipped)}."]
-        return Table(parts, reader, non_numbers, warnings=skipped if self.skipped else [])
+        options = next((part.dialect.options for part in parts if part.dialect), Csv())
+        stated = options.model_dump(exclude_none=True)
+        reader = Reader(schema, text_types, missing, frozenset(amounts), verbatim, stated)
+        books = {part.file.path: part.codebook for part in self.parts}
+        labels, disputes = shared_labels(books, names)
+        cautions = (book.cautions.get(name) for book in books.values() for name in names)
+        warnings = [*self._file_warnings(), *_first_few(notes), *disputes, *filter(None, cautions)]
+        # Parts travel with every task, which has no use for labels.
+        parts = [replace(part, codebook=Codebook()) for part in parts]
+        return Table(parts, reader, non_numbers, labels, list(dict.fromkeys(warnings)))
+
+    def _file_warnings(self) -> Iterator[str]:
+        if self.skipped:
+            yield f"Skipped as not being data that bigms reads: {listing(self.skipped)}."
+        by_stem = defaultdict(list)
+        for part in self.parts:
+            by_stem[part.file.stem].append(part.file.path)
+        if twins := [" and ".join(paths) for paths in by_stem.values() if len(paths) > 1]:
+            yield (
+                f"{self.key} has files that differ only in their ending: {listing(twins, 3, '; ')}."
+                " If they hold the same rows, each now counts twice, so name just one."
+            )
 
     def _profile(
-        self, codes: dict[str, list[str]], profiler: Profiler
-    ) -> tuple[list[Part], dict[str, TextProfile]]:
-        """The parts with their rows counted, and the profiles of the columns stored as text."""
+        self, codes: dict[str, list[str]], roles: Mapping[str, Role], profiler: Profiler
+    ) -> tuple[list[Part], dict[str, TextProfile], list[str]]:
+        """The parts with their rows counted, the profiles of text columns, and any warnings."""
         profiles: dict[str, TextProfile] = defaultdict(TextProfile)
         hive_values = defaultdict(list)
         for part in self.parts:
@@ -176,12 +211,15 @@ class Source:
             for part in self.parts
             if part.dialect
         ]
-        counted = {}
-        for (part, _), (n_rows, columns) in zip(requests, profiler(requests), strict=True):
-            counted[part.file] = replace(part, row_groups=(n_rows,))
-            for name, profile in columns.items():
-                profiles[name] += profile
-        return [counted.get(part.file, part) for part in self.parts], profiles
+        counted, notes = {}, []
+        for (part, _), found in zip(requests, profiler(requests), strict=True):
+            notations = {name: v.notation for name, v in found.columns.items() if v.notation}
+            counted[part.file] = replace(part, row_groups=(found.n_rows,), notations=notations)
+            notes += found.notes
+            for name, verdict in found.columns.items():
+                profiles[name] += verdict.profile
+                notes += _about_values(part, name, verdict, roles[name])
+        return [counted.get(part.file, part) for part in self.parts], profiles, notes
 
     def _refuse_marks(self, name: str, profile: TextProfile) -> None:
         """Among words, NA may be a missing value or Namibia."""
@@ -209,6 +247,30 @@ class Source:
             found = listing(f"{type_name(plain_type(k))} in {path}" for k, path in paths.items())
             raise InputError(f"{self.key}: the column {name!r} is {found}. Give it one type.")
         return shared
+
+
+def _about_values(part: Part, name: str, verdict: Verdict, role: Role) -> Iterator[str]:
+    """Refuse numbers that could be read in two ways, and warn of what may surprise."""
+    assert part.dialect
+    subject, key = f"{part.file.path}: the column {name!r} holds", f"{part.dialect.key}.decimal"
+    doubt = f'{subject} {verdict.doubt}. Set {key} = "." or {key} = "," to settle it.'
+    if verdict.doubt and role in ("value", "id"):
+        raise InputError(doubt)
+    if verdict.doubt and role == "shown":
+        yield doubt
+    if verdict.note and role != "text":
+        yield f"{subject} {verdict.note}. Set {key} to confirm or change that."
+    if verdict.profile.decomposed and role != "carried":
+        yield (
+            f"{subject} {verdict.profile.decomposed!a}, whose accent is a character of its own. "
+            "It does not match the same word as usually typed, in a job or another file. "
+            "Save the file in Unicode form NFC, or use NORMALIZE(column, NFC) in data.derive."
+        )
+
+
+def _first_few(notes: list[str], most: int = 10) -> list[str]:
+    rest = f"{len(notes) - most:,} more guesses about CSV files are not shown."
+    return notes if len(notes) <= most + 1 else [*notes[:most], rest]
 
 
 def _text_codes(missing: Codes, name: str) -> list[str]:

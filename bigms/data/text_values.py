@@ -1,6 +1,6 @@
 """Finds the type of a column that is stored as text: in a CSV file or a hive folder name."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -11,7 +11,8 @@ MISSING_MARKS = ["NA", ".", "#N/A", "N/A", "NULL", "null", "NaN", "nan"]
 _FLOAT_DIGITS = 2**53
 
 # What a column is for. A carried column only passes through to the output, so 007 stays 007.
-Role = Literal["value", "id", "text", "carried"]
+# A shown one is typed like a value, but a doubt about it is only a warning.
+Role = Literal["value", "id", "text", "carried", "shown"]
 
 
 @dataclass(frozen=True)
@@ -26,14 +27,17 @@ class TextProfile:
     has_trailing_zeros: bool = False
     non_number: str | None = None
     marks: Sequence[str] = ()
+    # A value with an accent that is a character of its own, as macOS may write it.
+    decomposed: str | None = None
 
     @classmethod
     def of(cls, text: pl.Series, codes: list[str]) -> "TextProfile":
-        values = text.rename("").unique(maintain_order=True).str.strip_chars().drop_nulls()
-        values = values.filter(~values.is_in(["", *codes]))
-        is_mark = values.is_in(MISSING_MARKS)
-        marks, values = sorted(set(values.filter(is_mark))), values.filter(~is_mark)
+        return cls.of_values(*distinct_values(text, codes))
+
+    @classmethod
+    def of_values(cls, values: pl.Series, marks: Sequence[str]) -> "TextProfile":
         numbers = values.cast(pl.Float64, strict=False)
+        words = values.filter(numbers.is_null())
         return cls(
             has_values=not values.is_empty(),
             has_non_integers=values.cast(pl.Int64, strict=False).has_nulls(),
@@ -41,8 +45,9 @@ class TextProfile:
             has_padding=values.str.contains(r"^(0\d|\+)").any(),
             has_long_digits=(values.str.contains(r"^\d+$") & (numbers > _FLOAT_DIGITS)).any(),
             has_trailing_zeros=values.str.contains(r"\.\d*[1-9]0+$").any(),
-            non_number=next(iter(values.filter(numbers.is_null()).head(1)), None),
+            non_number=next(iter(words.head(1)), None),
             marks=marks,
+            decomposed=next(iter(words.filter(words.str.normalize("NFC") != words).head(1)), None),
         )
 
     def __add__(self, other: "TextProfile") -> "TextProfile":
@@ -65,11 +70,26 @@ class TextProfile:
         return pl.String() if is_lossy else pl.Float64()
 
 
-def parse(text: pl.Expr, kind: pl.DataType, codes: list[str]) -> pl.Expr:
+def distinct_values(text: pl.Series, codes: list[str]) -> tuple[pl.Series, list[str]]:
+    """The values that are answers, and the marks for a missing value that stand among them."""
+    values = text.rename("").unique(maintain_order=True).str.strip_chars().drop_nulls()
+    values = values.filter(~values.is_in(["", *codes]))
+    is_mark = values.is_in(MISSING_MARKS)
+    return values.filter(~is_mark), sorted(set(values.filter(is_mark)))
+
+
+def parse(
+    text: pl.Expr,
+    kind: pl.DataType,
+    codes: list[str],
+    plain_number: Callable[[pl.Expr], pl.Expr] | None = None,
+) -> pl.Expr:
     """Text as the type that its profile gave."""
     if kind == pl.Null:
         return pl.repeat(None, pl.len())
     text = text.str.strip_chars()
     blanks = ["", *codes] if kind == pl.String else ["", *codes, *MISSING_MARKS]
     text = pl.when(~text.is_in(blanks)).then(text)
+    if plain_number and kind.is_numeric():
+        text = plain_number(text)
     return text.str.to_lowercase() == "true" if kind == pl.Boolean else text.cast(kind)

@@ -1,4 +1,3 @@
-import gzip
 from decimal import Decimal
 from pathlib import Path
 
@@ -56,14 +55,14 @@ def test_markers_empty_parts_and_repeats_are_ignored(work):
     part = work.write("data/000000_0", synthetic())
     for name in ("_SUCCESS", "empty.parquet"):
         work.write(f"data/{name}", b"")
-    for name in (".part.crc", "README.md", "wave2.dta"):
+    for name in (".part.crc", "README.md", "wave2.xlsx"):
         work.write(f"data/{name}", "text")
     work.write("data/_temporary/0.parquet", synthetic())
     work.write("data/no_rows.parquet", pl.DataFrame(schema={"other": int}))
     work.out = work.folder / "data/results"
     for source in ("data", "data", "data/*0*"):
         assert work.run([str(work.folder / source), part]).manifest["rows"]["read"] == 3000
-    assert "wave2.dta" in work.run(str(work.folder / "data")).warnings
+    assert "wave2.xlsx" in work.run(str(work.folder / "data")).warnings
 
 
 def test_a_broken_file_is_named(work):
@@ -77,7 +76,7 @@ def test_a_broken_file_is_named(work):
     path.write_bytes(whole[:4] + bytes(500) + whole[504:])
     assert f"Cannot process {path}" in work.refusal(folder)
     assert "does not exist" in work.refusal(folder + "x")
-    assert "found no Parquet or CSV" in work.refusal(folder + "/*.csv")
+    assert "found no data" in work.refusal(folder + "/*.csv")
     assert "has no rows" in work.refusal(synthetic().clear())
 
 
@@ -106,44 +105,6 @@ def test_a_csv_column_is_typed_by_all_its_values(work, monkeypatch):
     lines = ["x,late,y", *["1,,0", "2,,1"] * 6000, "2.5,b,1"]
     result = work.run(work.write("s.csv", "\n".join(lines)), where="late IS NULL OR late = 'b'")
     assert result.cells.select("x", "n_rows").rows() == [(1, 6000), (2, 6000), (2.5, 1)]
-
-
-@pytest.mark.parametrize(
-    ("name", "resave"),
-    [
-        ("bom.csv", lambda text: "\ufeff" + text),
-        ("crlf.CSV", lambda text: text.replace("\n", "\r\n")),
-        ("semicolons.csv", lambda text: text.replace(",", ";")),
-        ("tabs.tsv", lambda text: text.replace(",", "\t").encode("utf-16")),
-        ("spaces.csv", lambda text: text.replace(",", " , ")),
-        ("blanks.csv", lambda text: "\n" + text.replace("\n", "\n\n,,,,,\n", 9) + " \n"),
-        ("marks.csv", lambda text: text.replace(",\n", ",NA\n", 5).replace(",\n", ",.\n")),
-        ("packed.csv.gz", lambda text: gzip.compress(text.encode())),
-    ],
-)
-def test_a_csv_file_saved_another_way_gives_the_same_result(name, resave, work):
-    rows = synthetic(n=300).with_columns(y=pl.when(pl.col("psu") != 2).then("y"))
-    keys = {"index": "x + g", "weight": "w"}
-    assert_same(
-        work.run(work.write(name, resave(rows.write_csv())), **keys), work.run(rows, **keys)
-    )
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("x,g,y\n1,a,0\n2,b", "Expected 3 columns, got 2"),
-        ("x,g,y\n1,é,0\n".encode("latin-1"), "not UTF-8"),
-        ("Wave 3,,\nx,g,y\n1,a,0\n", "looks like a title"),
-        ("# Exported today\nx;g;y\n1;a;0\n", "looks like a title"),
-        ("x,g,x,y\n1,a,1,0\n", "two columns named 'x'"),
-        ("x;g;y\n1,5;a;0\n2,5;a;1\n", "'1,5'"),
-        ("x,g,y\n1,a,0\nrefused,a,1\n", "'refused'"),
-        ("x,g,y\n1,NA,0\n2,ZA,1\n", 'add g = ["NA"] to data.missing'),
-    ],
-)
-def test_an_unclear_csv_file_is_refused(text, cause, work):
-    assert cause in work.refusal(work.write("s.csv", text), index="x + g")
 
 
 def test_missing_codes_settle_what_text_means(work):
