@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from decimal import Decimal, InvalidOperation
 from enum import StrEnum
 from pathlib import Path
+from shlex import quote
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -37,6 +38,13 @@ Out = Annotated[
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in inference.tau=0.2."),
+]
+DataFile = Annotated[
+    str, typer.Argument(metavar="FILE", help="A data file, a folder, a glob or an s3:// URL.")
+]
+CsvOptions = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="A CSV option, as in data.csv.skip_lines=2."),
 ]
 
 
@@ -145,6 +153,53 @@ def check(job: JobFile, out: Out = None, overrides: Overrides = None) -> None:
         _show(describe_plan(plan))
         for warning in plan_warnings(plan):
             observer.warn(warning)
+
+
+@app.command()
+def inspect(
+    file: DataFile,
+    columns: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TEXT", help="Only columns whose name or label matches; * works."),
+    ] = None,
+    levels: Annotated[
+        bool, typer.Option("--levels", help="List levels however many columns are shown.")
+    ] = False,
+    overrides: CsvOptions = None,
+) -> None:
+    """Show a survey's columns, labels, levels, missing values and likely design columns."""
+    with _reporting(Observer()) as observer:
+        from bigms.data.source import Source
+        from bigms.explore.report import inspect_source
+        from bigms.job.load import load_source
+
+        data = load_source(file, overrides or [])
+        source = Source.open("data.source", data.source, data.csv)
+        report, warnings = inspect_source(source, columns or [], levels)
+        for warning in warnings:
+            observer.warn(warning)
+    # Outside the block, so that piping a long report into head is no failure.
+    _show(report)
+
+
+@app.command()
+def init(
+    file: DataFile,
+    out: Annotated[
+        Path | None, typer.Option(metavar="JOB", help="The new job file; by default NAME.toml.")
+    ] = None,
+    overrides: CsvOptions = None,
+) -> None:
+    """Write a commented starter job for a survey. You choose its outcome, design and index."""
+    with _reporting(Observer()) as observer:
+        from bigms.explore.starter import default_job_path, write_starter
+        from bigms.job.load import UNFILLED, load_source
+
+        data = load_source(file, overrides or [])
+        job = out or default_job_path(data.source[0])
+        for warning in write_starter(data, job):
+            observer.warn(warning)
+        _show(f'Wrote {job}. Replace each "{UNFILLED}" in it, then: bigms run {quote(str(job))}')
 
 
 @app.command()

@@ -5,7 +5,8 @@ import glob
 import os
 import re
 import tomllib
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -14,7 +15,10 @@ from pydantic import ValidationError
 
 from bigms.errors import InputError
 from bigms.job.messages import explain
-from bigms.job.model import Job
+from bigms.job.model import Data, Job
+
+# What a starter job has wherever the user must choose.
+UNFILLED = "FILL IN"
 
 _PATH_KEYS = (
     ("data", "source"),
@@ -22,6 +26,16 @@ _PATH_KEYS = (
     ("output", "path"),
     ("output", "checkpoint"),
 )
+_TOML_HINTS = {
+    "\0": "Save the file as UTF-8.",
+    "[\u2018\u2019\u201c-\u201e]": "Use straight quotes.",
+    "[\u00a0\u200b\u202f\u3000\ufeff]": "It has an invisible character or an unusual space.",
+    "[\u2013\u2212]": "Write a minus sign as -.",
+    r'"[^"]*\\': "In a path, write / in place of a backslash.",
+    r"=\s*-?\d+,\d": "Write decimals with a point, and a list in [brackets].",
+    r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
+    r"=\s*[^\W\d]": "Put text in quotes.",
+}
 
 
 def load_job(
@@ -42,7 +56,35 @@ def load_job(
             output["checkpoint"] = checkpoint
     # Whatever is still relative came from the command line.
     _resolve_paths(tree, os.getcwd())
+    if unfilled := list(dict.fromkeys(key for key, text in _texts(tree) if text == UNFILLED)):
+        raise InputError(
+            f'{path} still says "{UNFILLED}" for {", ".join(unfilled)}. '
+            "The comment above each key lists the choices."
+        )
     return validate_job(tree)
+
+
+def load_source(source: str, overrides: Sequence[str] = ()) -> Data:
+    """A source named on the command line, and its CSV options. The other keys mean nothing."""
+    tree: dict[str, Any] = {"data": {"source": source, "outcome": "1"}, "model": {"index": "1"}}
+    for override in overrides:
+        if _key_path(override)[:2] != ["data", "csv"]:
+            raise InputError(f"--set {override}: only the keys of data.csv apply here.")
+        _apply(tree, override)
+    _resolve_paths(tree, os.getcwd())
+    return validate_job(tree).data
+
+
+def _texts(node: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    """Every text value, with its key."""
+    if isinstance(node, dict):
+        for name, value in node.items():
+            yield from _texts(value, f"{key}.{name}" if key else name)
+    elif isinstance(node, list):
+        for value in node:
+            yield from _texts(value, key)
+    elif isinstance(node, str):
+        yield key, node
 
 
 def validate_job(tree: dict[str, Any]) -> Job:
@@ -59,12 +101,34 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"Cannot read the job file {path}: {error.strerror}.") from None
     is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return tomllib.loads(raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
+        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: the text is not UTF-8. Save it as UTF-8.") from None
+    text = re.sub(r"\r\n?", "\n", text)
+    try:
+        tree = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+        raise InputError(f"{path} is not valid TOML: {error}.{_toml_hint(text, error)}") from None
+    for key, value in _texts(tree):
+        is_path = tuple(key.split(".")) in _PATH_KEYS
+        # It looks like the data's value and equals none. An escape shows that it is meant.
+        if not (is_path or unicodedata.is_normalized("NFC", value)) and value in text:
+            raise InputError(
+                f"{key}: {value!a} has an accent that is a character of its own, and would not "
+                "match the usual spelling. Type it again or, if the data is so, use the \\u escape."
+            )
+    return tree
+
+
+def _toml_hint(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """The line at fault, and the habit of word processors or Windows that may be behind it."""
+    number = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(number[1]) - 1] if number else text.rstrip().rpartition("\n")[2]
+    hints = (hint for pattern, hint in _TOML_HINTS.items() if re.search(pattern, line))
+    # A URL may hold a secret.
+    shown = "" if "://" in line else f" The line is {line.strip()[:80]!r}."
+    return f"{shown} {next(hints, '')}".rstrip()
 
 
 def _apply(tree: dict[str, Any], override: str) -> None:
