@@ -144,22 +144,33 @@ def _whole_records(path: str, dialect: Dialect, notes: list[str]) -> Iterator[tu
     end = _last_record_end(text, max(len(text) - _TAIL_BYTES, 0), dialect.separator)
     # Some old programs end a file with Ctrl-Z.
     tail, tail_line = text[end:].rstrip("\x1a"), line + text.count("\n", 0, end)
-    if (closed := _quoting(dialect.separator).match(tail)) and closed.end() < len(tail):
-        raise _open_quote(path, tail_line + tail.count("\n", 0, closed.end()))
+    _require_closed_quotes(path, tail, tail_line, dialect.separator)
     yield line, text[:end] + _without_footer(path, dialect, tail, tail_line, notes)
 
 
-def _quoting(separator: str) -> re.Pattern[str]:
-    """Matches up to a quote that opens a field and never closes. One within a field is text."""
-    within = f"[^\\n{re.escape(separator)}]"
-    return re.compile(f'(?:[^"]++|(?<={within})"|"(?:[^"]++|"")*+")*+')
+def _first_open_quote(text: str, stop: int, separator: str) -> int | None:
+    """Where a quote opens a field and never closes. One within a field is text.
+
+    A field that spans lines must end at its closing quote. Otherwise that quote opens another
+    field, and the rows between the two would be lost.
+    """
+    ends = f"\\n{re.escape(separator)}"
+    one_line, more_lines = r'"(?:[^"\n]++|"")*+"', f'"(?:[^"]++|"")*+"(?= *(?![^{ends}]))'
+    pattern = re.compile(f'(?:[^"]++|(?<=[^{ends}])"|{one_line}|{more_lines})*+')
+    closed = pattern.match(text, 0, stop)
+    return closed.end() if closed and closed.end() < stop else None
+
+
+def _require_closed_quotes(path: str, text: str, line: int, separator: str) -> None:
+    if (at := _first_open_quote(text, len(text), separator)) is not None:
+        raise _open_quote(path, line + text.count("\n", 0, at))
 
 
 def _last_record_end(text: str, limit: int, separator: str) -> int:
     end = text.rfind("\n", 0, limit) + 1
     if text.count('"', 0, end) % 2:
-        while (closed := _quoting(separator).match(text, 0, end)) and closed.end() < end:
-            end = text.rfind("\n", 0, closed.end()) + 1
+        while (at := _first_open_quote(text, end, separator)) is not None:
+            end = text.rfind("\n", 0, at) + 1
     return end
 
 
@@ -220,6 +231,8 @@ def _parse(path: str, dialect: Dialect, text: str, line: int) -> pl.DataFrame:
             f"by {separator!r}. Mend or remove that line, or set {key}.separator or "
             f"{key}.skip_lines. If the file was cut short, replace it."
         ) from None
+    if table.num_rows < text.count("\n", 0, -1) + 1:
+        _require_closed_quotes(path, text, line, separator)
     return pl.DataFrame(table)
 
 

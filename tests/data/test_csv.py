@@ -81,6 +81,7 @@ def test_a_file_saved_another_way_has_the_same_rows(saving, block_bytes, work, m
         (CLEAN.replace("3,c", "\nPart two\n3,c"), "line 5: 'Part two'"),
         ("x,w,y\n1,1,5,0\n2,2,5,1\n", "line 2: '1,1,5,0' has 4 fields"),
         ('x,g\n1,a\n2,"b\n3,c\n', "line 3: a quote opens"),
+        ('x,g\n1,"a\n2,b\n3,"c"\n', "line 2: a quote opens"),
         ("x,g,x,y\n1,a,1,0\n", "two columns named 'x'"),
         ("x;w\n1;1.234\n2;17\n", "'1.234', whose mark"),
         ("x\tw\n1\t1,234\n", "data.csv.decimal"),
@@ -159,6 +160,8 @@ def test_what_comes_late_in_a_file_counts(work, monkeypatch):
     assert rows["w"].to_list() == [1000] * 300 + [2, 0.5]
     assert rows["g"].unique().sort().to_list() == ['5 ft 10"', 'two\nlines; "quoted"', "é"]
     assert "line 603 has 'é'" in warnings
+    with pytest.raises(InputError, match="line 2: a quote opens"):
+        read(work.write("s.csv", 'w;g\n1;"a\n2;"b\n' + "3;c\n" * 300))
     with pytest.raises(InputError, match="line 603: 'a;1;1'"):
         read(work.write("s.csv", start + "a;1;1\n" + "a;1\n" * 300))
 
