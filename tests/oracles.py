@@ -71,3 +71,11 @@ def linprog_bounds(regressors, signs, target, scale=1, epsilon=0, box=(-np.inf, 
         # The problem is feasible, so presolve's "infeasible or unbounded" means unbounded.
         ends.append(direction * (result.fun if result.status == 0 else -np.inf))
     return ends
+
+
+def fits_strictly(regressors, signs, epsilon=0, box=(-np.inf, np.inf)):
+    """For whole-numbered regressors, whose margins are far above 1e-4 if positive."""
+    rows = -signs[signs != 0, None] * regressors[signs != 0]
+    limits = [(1, 1)] + [box] * (regressors.shape[1] - 1)
+    needed = np.full(len(rows), -max(epsilon, 1e-4))
+    return linprog(np.zeros(len(limits)), rows, needed, bounds=limits).status == 0

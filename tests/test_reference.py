@@ -5,10 +5,12 @@ from math import inf
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 from bigms.job.load import load_job
 from bigms.run.pipeline import run_job
 from tests.helpers import ROOT, SHARED, Result, bigms, needs_shared
+from tests.oracles import fits_strictly
 
 
 def run(name, work, *overrides):
@@ -25,12 +27,14 @@ def run(name, work, *overrides):
         ("cholesterol", ['model.cells=["race"]']),
         pytest.param("diabetes", [], marks=needs_shared),
         pytest.param("hopeless", [], marks=needs_shared),
+        pytest.param("air_conditioning", [], marks=needs_shared),
     ],
 )
 def test_scores_and_standard_errors_match_r(name, overrides, work):
     expected = pl.read_csv(ROOT / "tests/reference" / f"{name}.csv")
     keys = expected.columns[:-2]
     cells = run(name, work, *overrides).cells.filter(scenario=0).select(expected.columns)
+    cells = cells.sort(keys)
     assert cells.select(keys).rows() == expected.sort(keys).select(keys).rows()
     for column in ("score", "std_error"):
         np.testing.assert_allclose(cells[column], expected.sort(keys)[column], rtol=1e-9, atol=0)
@@ -95,6 +99,42 @@ def test_marijuana_exits_3_and_writes_its_output(work):
     assert set(result.targets.select("lower", "upper", "label", "reason").rows()) == {
         (None, None, None, "rejected")
     }
+
+
+def marijuana_regressors(cells):
+    dummies = cells.select("Sex", "Race").to_dummies(drop_first=True)
+    return cells.select("Grade", one=1).hstack(dummies).to_numpy().astype(float)
+
+
+@needs_shared
+def test_marijuanas_conflict_cannot_hold_but_any_one_fewer_can(work):
+    result = run("marijuana", work)
+    regressors = marijuana_regressors(result.cells)
+    signs = (result.cells["sign"] * result.cells["in_conflict"]).to_numpy()
+    assert not fits_strictly(regressors, signs)
+    for cell in np.flatnonzero(signs).tolist():
+        assert fits_strictly(regressors, signs * (np.arange(len(signs)) != cell))
+        assert f"district = {result.cells['district'][cell]}: " in result.warnings
+
+
+@needs_shared
+@pytest.mark.parametrize("rule", ["widen", "max_score"])
+def test_marijuana_gets_labels_once_relaxed(rule, work):
+    result = run("marijuana", work, f"model.on_conflict={rule}")
+    row = result.scenarios.row(0, named=True)
+    assert (row["status"], row["n_signed"] + row["n_dropped"]) == ("relaxed", 116)
+    assert min(row["n_one"], row["n_zero"]) > 300
+    assert fits_strictly(marijuana_regressors(result.cells), result.cells["sign"].to_numpy())
+
+
+@needs_shared
+def test_the_logit_matches_svyglm_on_62_nested_clusters(work):
+    result = run("diabetes", work, "model.logit=true")
+    assert result.manifest["design"]["clusters"] == 62
+    expected = pl.read_csv(ROOT / "tests/reference/diabetes_logit.csv").sort("term")
+    assert_frame_equal(
+        result.logit.sort("term").select(expected.columns), expected, rel_tol=1e-6, abs_tol=0
+    )
 
 
 @needs_shared

@@ -32,6 +32,8 @@ from bigms.text import first_line
 class Saved:
     folder: str
     manifest: manifest.Manifest
+    is_published: bool = True
+    """False while a run is still building the folder."""
 
     @classmethod
     def open(cls, path: str) -> "Saved":
@@ -94,7 +96,7 @@ class Saved:
         return fitted
 
     def _require_same_run(self) -> None:
-        if _read_manifest(self.folder) != self.manifest:
+        if self.is_published and _read_manifest(self.folder) != self.manifest:
             raise BigmsError(f"Another run has replaced {self.folder}. Open it again.")
 
 

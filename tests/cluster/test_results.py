@@ -16,7 +16,7 @@ from bigms.data import parts
 from bigms.run import scan, shuffle
 from bigms.run.pipeline import run_job
 from tests.cluster.conftest import KEYS
-from tests.helpers import BIGMS, ROOT, Result, bigms
+from tests.helpers import BIGMS, DESIGN, ROOT, Result, assert_same, bigms
 from tests.processes import DaskProcesses, running, wait_until
 
 
@@ -37,6 +37,17 @@ def test_a_local_cluster_gives_the_same_result_and_listens_on_loopback_only(surv
         assert (run.returncode, {line[:8] for line in run.stderr}) == (0, {b"Warning:"})
     assert hosts == {"127.0.0.1"}
     survey.check()
+
+
+def test_groups_bins_logits_and_relaxed_fits_run_on_workers(survey, cluster):
+    common = DESIGN | {"by": "g", "index": "x", "region": "sample", "on_conflict": "max_score"}
+    for keys in (
+        {"outcome": "(y = 1) = (x <> 4)", "logit": True, "breakdown_epsilon": True},
+        {"index": "x + w", "bins": {"w": {"quantiles": 3}}, "grid": {"w": [1]}},
+    ):
+        expected = survey.run(survey.rows, **common | keys, checkpoint=False)
+        run_job(survey.job(survey.rows, **common | keys, checkpoint=False), cluster.executor)
+        assert_same(Result(survey.out), expected, set(vars(expected)) - {"manifest", "warnings"})
 
 
 def test_a_running_scheduler_gives_the_same_result(survey, cluster):
