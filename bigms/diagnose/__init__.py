@@ -1,0 +1,1 @@
+"""Questions about a finished run: why a label, how risky, and what a larger sample would do."""

@@ -1,0 +1,104 @@
+"""Draws the moments of a survey that repeats this one's design several times over.
+
+A cell's weight of ones has the variance μ(1 − μ)·D. With independent rows D is Σ w², and it rises
+to Σ_c W_jc² as the rows of a cluster come to agree. The moments hold no covariances between
+cells, so each cell is drawn on its own.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bigms.aggregate.moments import Moments, Products
+from bigms.arrays import Floats
+from bigms.job.model import Design
+
+# A cell's own estimate of D and the pooled one count the same at this many degrees of freedom.
+_POOLED_DF = 20
+
+
+@dataclass(frozen=True)
+class SurveyModel:
+    moments: Moments
+    design: Design
+    has_replicates: bool
+
+    def draw(self, means: Floats, factor: float, random: np.random.Generator) -> Moments:
+        scaled, grown = self._scaled(factor)
+        spread = self._spread * grown
+        trials = np.maximum(np.round(scaled.weight**2 / spread), 1).astype(np.int64)
+        p = random.binomial(trials, means) / trials
+        variance = p * (1 - p) * spread
+        centred = variance
+        if not scaled.is_simple:
+            # The larger survey estimates its variances too, and a t test feels that noise.
+            df = np.maximum(self._df(scaled), 1)
+            variance = variance * random.chisquare(df) / df
+            centred = variance * (1 - 1 / scaled.n_clusters)
+        return replace(
+            scaled,
+            ones=p * scaled.weight,
+            lonely_ones=p * scaled.lonely_weight,
+            products=_products(scaled.products, p, centred),
+            within_products=_products(scaled.within_products, p, variance),
+        )
+
+    @cached_property
+    def _spread(self) -> Floats:
+        """D for each cell. Thin cells say little about their own, so they borrow from the rest."""
+        moments = self.moments
+        if moments.is_simple:
+            return moments.weight
+        p, m = moments.ones / moments.weight, moments.n_clusters
+        yy, yz, zz = moments.products if self.design == "fixed" else moments.within_products
+        residual = np.maximum((1 - p) ** 2 * yy - 2 * p * (1 - p) * yz + p**2 * zz, 0)
+        rarer = moments.n_rows * np.minimum(p, 1 - p)
+        df = np.maximum(np.minimum(self._df(moments), rarer), 0)
+        divisor = p * (1 - p) * (1 - 1 / m)
+        own = np.divide(residual, divisor, out=np.zeros_like(p), where=(df > 0) & (divisor > 0))
+
+        rows = moments.row_squares
+        excess, room = own / rows - 1, _squares(moments.products) / rows - 1
+        agreement = np.clip(df @ excess / (df @ room), 0, 1) if df @ room > 1e-9 else 0.0
+        pooled = rows * (1 + agreement * room)
+        # Strata and calibrated replicates move every cell's variance, and clusters are not why.
+        pooled *= (df @ (own / pooled) + _POOLED_DF) / (df.sum() + _POOLED_DF)
+        return np.asarray((df * own + _POOLED_DF * pooled) / (df + _POOLED_DF))
+
+    def _df(self, moments: Moments) -> Floats:
+        own = moments.n_clusters - 1
+        return own if self.design == "fixed" else np.minimum(own, moments.df)
+
+    def _scaled(self, factor: float) -> tuple[Moments, Floats]:
+        """The moments of `factor` copies, and each cell's factor once its rows are whole."""
+        moments = self.moments
+        grown = np.round(factor * moments.n_rows) / moments.n_rows
+        columns = {name: values * grown for name, values in moments.columns.items()}
+        for name in ("n_rows", "n_clusters", "df", *(["weight"] if moments.is_simple else [])):
+            columns[name] = np.round(columns[name])
+        if self.has_replicates:
+            columns["df"] = moments.df
+        scaled = Moments.of_columns(
+            columns,
+            total_clusters=round(factor * moments.total_clusters),
+            total_strata=round(factor * moments.total_strata),
+            lonely_strata=round(factor * moments.lonely_strata),
+            is_simple=moments.is_simple,
+        )
+        return scaled, grown
+
+
+def _squares(products: Products) -> Floats:
+    yy, yz, zz = products
+    return yy + 2 * yz + zz
+
+
+def _products(like: Products, p: Floats, variance: Floats) -> Products:
+    """For clusters with the same weights, a mean of p, and this much scatter around it."""
+    squares = _squares(like)
+    return (
+        p**2 * squares + variance,
+        p * (1 - p) * squares - variance,
+        (1 - p) ** 2 * squares + variance,
+    )

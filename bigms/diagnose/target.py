@@ -1,0 +1,156 @@
+"""One target, from the NAME=VALUE pairs that a user types."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+import polars as pl
+
+from bigms.arrays import Floats
+from bigms.data.expressions import Derived
+from bigms.data.text_values import TextProfile, parse
+from bigms.data.types import as_key, column, without_codes
+from bigms.errors import InputError
+from bigms.model.fitted import Fitted
+from bigms.model.groups import Group
+from bigms.model.labeller import Labeller
+from bigms.model.saved import Saved
+from bigms.output.tables import TARGETS
+from bigms.solve.intervals import with_stand_ins
+from bigms.text import describe_cell, describe_level, first_line, listing, suggest
+
+
+@dataclass(frozen=True)
+class Target:
+    values: dict[str, Any]
+    """Those of model.by and of the index's variables."""
+    group: int
+    regressors: Floats
+    draw_keys: list[pl.Series]
+    """What its random draw depends on. Empty if that is a decision.id that was not given."""
+
+
+def parse_pairs(pairs: Sequence[str]) -> dict[str, str]:
+    given: dict[str, str] = {}
+    for pair in pairs:
+        name, _, value = (part.strip() for part in pair.partition("="))
+        if not (name and value):
+            raise InputError(f"{pair!r}: write NAME=VALUE with no spaces, as in age=40.")
+        if given.setdefault(name, value) != value:
+            raise InputError(f"{name!r} is given two values. Name one target at a time.")
+    return given
+
+
+def point_types(fitted: Fitted) -> dict[str, pl.DataType]:
+    """The columns that make a target, with their types in the survey."""
+    model = fitted.job.model
+    kinds = dict(fitted.cells.schema) | dict.fromkeys(model.interval_columns, pl.Float64())
+    return {name: kinds[name] for name in (*model.by, *fitted.groups[0].regressors.variables)}
+
+
+def find_target(saved: Saved, given: Mapping[str, str]) -> Target:
+    fitted, kinds = saved.fitted, point_types(saved.fitted)
+    key = fitted.job.decision.id
+    derived = Derived.parse(fitted.job.data.derive, saved.manifest.columns.names)
+    wanted = list(kinds)
+    if key and key not in kinds and derived.towards([key], given)[1] <= given.keys():
+        wanted.append(key)
+    _check_names(fitted, derived, wanted, given)
+
+    steps, needed = derived.towards(wanted, given)
+    row = pl.DataFrame([_typed(saved, name, given[name]) for name in sorted(needed)])
+    try:
+        for step in steps.bind(row.schema, {})[0]:
+            row = row.with_columns(step)
+    except pl.exceptions.PolarsError as error:
+        raise InputError(f"data.derive fails on this target: {first_line(error)}.") from None
+    row = row.select(as_key(column(name), row.schema[name]).alias(name) for name in wanted)
+    values = row.row(0, named=True)
+    for name in (name for name in wanted if values[name] is None):
+        raise InputError(
+            f"The target has no value for {name!r}: what was given counts as no answer, or "
+            "data.derive makes nothing of it. Give another value."
+        )
+
+    number = int(Labeller.of(fitted).groups_of(row)[0])
+    if number == len(fitted.groups):
+        own = describe_cell({name: values[name] for name in fitted.job.model.by}, fitted.labels)
+        known = (describe_cell(group.key, fitted.labels) for group in fitted.groups)
+        raise InputError(f"The survey has no group {own}. It has {listing(known, separator='; ')}.")
+    group = fitted.groups[number]
+    matrix, scorable = group.regressors.evaluate(row)
+    if not scorable[0]:
+        raise InputError(_why_unscorable(fitted, group, row))
+    keys = [key] if key else sorted(group.regressors.variables)
+    draw_keys = [row.get_column(name) for name in keys if name in wanted]
+    return Target({name: values[name] for name in kinds}, number, matrix[0], draw_keys)
+
+
+def _check_names(
+    fitted: Fitted, derived: Derived, wanted: list[str], given: Mapping[str, str]
+) -> None:
+    steps, needed = derived.towards(wanted, given)
+    all_steps = derived.towards(wanted)[0].steps
+    usable = [*wanted, *(name for _, expression in all_steps for name in expression.reads)]
+    # A column that only splits cells is harmless, and comes along when a cell is pasted.
+    for name in (n for n in given if n not in needed and n not in fitted.job.model.cells):
+        if name not in usable:
+            raise InputError(f"The model takes nothing from {name!r}.{suggest(name, usable)}")
+        raise InputError(f"{name!r} is given along with what is derived from it. Give only one.")
+    missing = []
+    for name in wanted:
+        if absent := sorted(steps.towards([name], given)[1] - given.keys()):
+            missing.append(name if absent == [name] else f"{name} (or {', '.join(absent)})")
+    if missing:
+        raise InputError(
+            f"The target needs a value for {listing(missing, most=30)}. Write NAME=VALUE for each."
+        )
+
+
+def _typed(saved: Saved, name: str, text: str) -> pl.Series:
+    """The value as the survey's column would hold it. A value label stands for its code."""
+    fitted, kind = saved.fitted, point_types(saved.fitted).get(name)
+    labels = fitted.labels.get(name, {})
+    codes = [code for code, label in labels.items() if label.lower() == text.lower()]
+    if len(codes) == 1 and text not in labels:
+        text = codes[0]
+    if kind is None and name == fitted.job.decision.id:
+        # A draw differs between the number 7 and the text "7".
+        stored = saved.read(saved.files_of(TARGETS)[0]).schema
+        own = stored.get(saved.manifest.renamed_columns.get(name, name), pl.String())
+        kind = own if own.is_numeric() or own == pl.Boolean else pl.String()
+    values = pl.Series("text", [text])
+    is_text = name in saved.manifest.columns.text if kind is None else not _is_number(kind)
+    found = pl.String() if is_text else TextProfile.of(values, []).kind()
+    if found == pl.String and not is_text:
+        if kind is not None:
+            hint = suggest(text, labels.values())
+            raise InputError(f"{name}={text}: {name!r} takes a number.{hint}")
+        with suppress(ValueError):
+            return pl.Series(name, [date.fromisoformat(text)])
+    no_answer = [] if name in fitted.job.data.derive else fitted.job.data.missing.get(name, [])
+    cleaned = without_codes(parse(pl.col("text"), found, []), found, no_answer)
+    return values.to_frame().select(cleaned.alias(name)).to_series()
+
+
+def _is_number(kind: pl.DataType) -> bool:
+    return kind.is_numeric() or kind == pl.Boolean
+
+
+def _why_unscorable(fitted: Fitted, group: Group, row: pl.DataFrame) -> str:
+    """Puts each of the target's values into a real cell in turn, to find the one at fault."""
+    cells = with_stand_ins(group.cells, fitted.job.model.interval_columns)
+    where = f" for {describe_cell(group.key, fitted.labels)}" if group.key else ""
+    for name in group.regressors.variables:
+        value = row.get_column(name)
+        if not group.regressors.evaluate(cells.head(1).with_columns(value))[1][0]:
+            seen = cells.get_column(name).rename("").unique().sort()
+            levels = listing((describe_level(name, v, fitted.labels) for v in seen), most=15)
+            return (
+                f"The index cannot score {name} = {value[0]}: the survey has no such level{where}, "
+                "or the formula gives it no finite value."
+                + ("" if name in fitted.job.model.interval_columns else f" Its values: {levels}.")
+            )
+    return "The index has no finite value, or no level, for these values together. Change one."

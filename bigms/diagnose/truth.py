@@ -1,0 +1,101 @@
+"""The cell means that a diagnostic treats as true: hypothesised, or else the estimates."""
+
+import os
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from bigms.arrays import Floats, Ints
+from bigms.data.expressions import describe_type, require_column
+from bigms.data.profiles import profile_files
+from bigms.data.source import Source, collect
+from bigms.data.text_values import Role
+from bigms.errors import InputError
+from bigms.job.model import Csv
+from bigms.job.scenarios import Scenario
+from bigms.model.groups import Group
+from bigms.model.saved import Saved
+from bigms.storage import is_remote
+from bigms.text import count, describe_cell
+
+_KEY = "--truth"
+_BATCH_ROWS = 1 << 18
+
+
+@dataclass(frozen=True)
+class Truth:
+    means: Floats
+    """For every cell of the run, in order."""
+    source: str | None
+    """Where the hypothesis came from; None for the plug-in."""
+
+
+def true_signs(group: Group, means: Floats, scenario: Scenario) -> Ints:
+    """The side of τ of each of a group's means, and 0 for one at τ to within rounding."""
+    exact = replace(group, moments=replace(group.moments, ones=means * group.moments.weight))
+    return exact.intervals(scenario._replace(region="sample")).signs(0.0)
+
+
+def load_truth(saved: Saved, path: str | None) -> Truth:
+    fitted = saved.fitted
+    if path is None:
+        return Truth(np.clip(fitted.moments.ones / fitted.moments.weight, 0, 1), None)
+    cells = fitted.cells
+    *keys, means = _read(saved, path)
+    numbered = [str(number) for number in range(cells.width)]
+    given = pl.DataFrame([*map(_comparable, keys, numbered), means])
+    # Rows may repeat, as they do in the cells table of a run with several scenarios.
+    given = given.group_by(numbered).agg(low=pl.min("mean"), high=pl.max("mean"))
+    own = pl.DataFrame(list(map(_comparable, cells.iter_columns(), numbered)))
+    matched = own.join(given, numbered, "left", maintain_order="left")
+    low, high = (matched[end].cast(pl.Float64).to_numpy() for end in ("low", "high"))
+    for is_bad, fault, fix in (
+        (np.isnan(low), "no mean", "Give a row for every cell of cells.parquet."),
+        (low != high, "two different means", "Keep one row for each cell."),
+        ((low < 0) | (low > 1), "a mean outside [0, 1]", "Give shares, not percentages."),
+    ):
+        if is_bad.any():
+            cell = describe_cell(cells.row(int(is_bad.argmax()), named=True), fitted.labels)
+            raise InputError(
+                f"{_KEY}: {path} has {fault} for {count(is_bad.sum(), 'cell')}, such as {cell}. "
+                f"{fix}"
+            )
+    return Truth(low, path)
+
+
+def _read(saved: Saved, path: str) -> list[pl.Series]:
+    """The cell columns, then the mean."""
+    source = Source.open(_KEY, [path if is_remote(path) else os.path.abspath(path)], Csv())
+    kinds: dict[str, pl.DataType] = {}
+    for name, kind in saved.fitted.cells.schema.items():
+        renamed = saved.manifest.renamed_columns.get(name, name)
+        kinds[renamed if name == "mean" or renamed in source.columns else name] = kind
+    kinds["mean"] = pl.Float64()
+    roles: dict[str, Role] = {}
+    for name, kind in kinds.items():
+        require_column(_KEY, name, source.columns, "It needs the cell columns and a mean.")
+        roles[name] = "value" if kind.is_numeric() else "text"
+    table = source.select(roles, {}, profile_files)
+    if not table.n_rows:
+        raise InputError(f"{_KEY}: {path} has no rows. Give one for every cell.")
+    for name, found in table.reader.plain_schema.items():
+        if found.is_nested() or (
+            roles[name] == "value" and not (found.is_numeric() or found in (pl.Boolean, pl.Null))
+        ):
+            found_type = describe_type(name, found, table.non_numbers)
+            raise InputError(f"{_KEY}: {found_type}. Write its values as cells.parquet does.")
+    rows = pl.concat(
+        collect(table.reader.clean(batch), piece)
+        for part in table.parts
+        for piece in part.split(_BATCH_ROWS, 1)
+        for batch in table.reader.batches(piece, _BATCH_ROWS)
+    )
+    return [
+        rows.get_column(name).cast(pl.Float64 if roles[name] == "value" else pl.String)
+        for name in kinds
+    ]
+
+
+def _comparable(values: pl.Series, name: str) -> pl.Series:
+    return values.rename(name).cast(pl.Float64 if values.dtype.is_numeric() else pl.String)

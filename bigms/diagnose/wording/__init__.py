@@ -1,0 +1,1 @@
+"""The diagnostics as text for a person to read."""
