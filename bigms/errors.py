@@ -1,5 +1,8 @@
 """The errors that bigms raises on purpose."""
 
+# The exit status of a command that finished, with the model rejected in every fit.
+ALL_REJECTED = 3
+
 
 class BigmsError(Exception):
     """A failure with a message meant for the user."""
@@ -16,3 +19,7 @@ class InputError(BigmsError):
 class FolderBusy(BigmsError):
     def __str__(self) -> str:
         return f"Another run is writing to {self.args[0]}. Wait for it, or choose another folder."
+
+
+class BigmsWarning(UserWarning):
+    """Something that a careful reader of a result should know."""

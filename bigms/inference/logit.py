@@ -1,6 +1,7 @@
 """A weighted logit on cell sums, and its coefficients on the maximum score scale."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,6 +10,12 @@ from bigms.arrays import Bools, Floats
 from bigms.solve.highs import Program
 
 _RANK, _CONVERGED, _MOST_STEPS = 1e-10, 1e-8, 200
+
+
+class Spread(NamedTuple):
+    variance: Floats
+    covariance: Floats
+    """With the first coefficient."""
 
 
 @dataclass(frozen=True)
@@ -38,13 +45,26 @@ class Logit:
         rows = self.regressors(matrix)
         return np.where(self.is_estimable(rows), rows @ self.coefficients, np.nan)
 
-    def normalized(self, tau: float) -> tuple[Floats, Floats]:
-        """The shifted coefficients over |b₁|, and their derivatives by the raw ones."""
+    def normalized(self, tau: float, spread: Spread) -> tuple[Floats, Floats]:
+        """The shifted coefficients over |b₁|, and their standard errors by the delta method."""
         shifted = self.coefficients - special.logit(tau) * self.constant
+        variance, covariance = spread
         with np.errstate(divide="ignore", invalid="ignore"):
-            jacobian = np.eye(len(shifted))
-            jacobian[:, 0] -= shifted / shifted[0]
-            return shifted / abs(shifted[0]), jacobian / abs(shifted[0])
+            ratio = shifted / shifted[0]
+            moved = np.maximum(variance - 2 * ratio * covariance + ratio**2 * variance[0], 0)
+            moved[0] *= 0
+            return shifted / abs(shifted[0]), np.sqrt(moved) / abs(shifted[0])
+
+    @property
+    def probes(self) -> Floats:
+        """Combinations of the coefficients whose variances give their Spread."""
+        each = np.diag(self.sizes)
+        return np.vstack([each, each + each[0]])
+
+    def spread(self, of_probes: Floats) -> Spread:
+        alone, with_first = of_probes.reshape(2, -1)
+        covariance = (with_first - alone - alone[0]) / (2 * self.sizes * self.sizes[0])
+        return Spread(alone / self.sizes**2, covariance)
 
     def influence(self, matrix: Floats, ones: Floats, weight: Floats) -> tuple[Floats, Floats]:
         """Each cell's fitted chance, and how a unit of its residual moves each coefficient."""

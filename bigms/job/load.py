@@ -45,20 +45,30 @@ def load_job(
     checkpoint: str | bool | None = None,
 ) -> Job:
     """The validated job, with absolute paths and its output folder filled in."""
-    tree = _read_toml(path)
-    _resolve_paths(tree, os.path.abspath(path.parent))
+    tree = read_tree(path)
     for override in overrides:
         _apply(tree, override)
     output = tree.setdefault("output", {})
     if isinstance(output, dict):
-        output["path"] = out if out is not None else output.get("path", f"out/{path.stem}")
-        if checkpoint is not None:
-            output["checkpoint"] = checkpoint
-    # Whatever is still relative came from the command line.
+        output |= {k: v for k, v in (("path", out), ("checkpoint", checkpoint)) if v is not None}
+        output.setdefault("path", f"out/{path.stem}")
+    return resolve_job(tree, str(path))
+
+
+def read_tree(path: Path) -> dict[str, Any]:
+    tree = _read_toml(path)
+    _resolve_paths(tree, os.path.abspath(path.parent))
+    if isinstance(output := tree.setdefault("output", {}), dict):
+        output.setdefault("path", f"out/{path.stem}")
+    return tree
+
+
+def resolve_job(tree: dict[str, Any], name: str = "The job") -> Job:
+    """Validate it. Paths that are still relative start at the working folder."""
     _resolve_paths(tree, os.getcwd())
     if unfilled := list(dict.fromkeys(key for key, text in _texts(tree) if text == UNFILLED)):
         raise InputError(
-            f'{path} still says "{UNFILLED}" for {", ".join(unfilled)}. '
+            f'{name} still says "{UNFILLED}" for {", ".join(unfilled)}. '
             "The comment above each key lists the choices."
         )
     return validate_job(tree)

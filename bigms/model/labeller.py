@@ -72,7 +72,7 @@ class Labeller:
     def label(self, values: pl.DataFrame, cases: Sequence[Case]) -> Iterator[Labelled]:
         n, group = values.height, self.groups_of(values)
         parts = list(self._evaluate(values, group))
-        draws = self._draws(values)
+        draws = self.draws(values)
         log_odds = np.full(n, np.nan)
         for number, rows, matrix in parts if self.logits else ():
             log_odds[rows] = self.logits[number].log_odds(matrix)
@@ -144,7 +144,7 @@ class Labeller:
         chosen = (*(group[mask] for mask in masks), group, group[is_straddling])
         return np.column_stack([np.bincount(c, minlength=len(self.regressors) + 1) for c in chosen])
 
-    def _draws(self, values: pl.DataFrame) -> Floats | None:
+    def draws(self, values: pl.DataFrame) -> Floats | None:
         if self.decision.rule != "randomize":
             return None
         names = [self.decision.id] if self.decision.id else sorted(self.regressors[0].variables)

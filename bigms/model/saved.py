@@ -48,13 +48,13 @@ class Saved:
         try:
             frame = pl.read_parquet(io.BytesIO(store_of(path).read(path)))
         except (OSError, pl.exceptions.PolarsError) as error:
-            self._require_same_run()
+            self.require_same_run()
             raise InputError(f"Cannot read {path}: {first_line(error)}.") from None
         return frame
 
     def table(self, layout: Layout) -> pl.DataFrame:
         frames = [self.read(path) for path in self.files_of(layout)]
-        self._require_same_run()
+        self.require_same_run()
         if not frames:
             raise InputError(f"{self.folder} has no {layout.file}: its job did not ask for one.")
         return pl.concat(frames)
@@ -66,23 +66,30 @@ class Saved:
         return parse_index(job.model.index, known)
 
     @cached_property
+    def moments(self) -> Moments:
+        design = self.manifest.design
+        return Moments.of_columns(
+            {values.name: values.to_numpy().astype(float) for values in self.table(MOMENTS)},
+            total_clusters=design.clusters,
+            total_strata=design.strata,
+            lonely_strata=design.lonely_strata,
+            is_simple=self.manifest.job.data.is_simple,
+        )
+
+    @cached_property
+    def cells(self) -> pl.DataFrame:
+        """The cells' own columns, under the user's names."""
+        first, renamed = self.table(CELLS).head(self.moments.n_cells), self.manifest.renamed_columns
+        names = self.manifest.columns.cells
+        return pl.DataFrame([first.get_column(renamed.get(n, n)).rename(n) for n in names])
+
+    @cached_property
     def fitted(self) -> Fitted:
         """The stored signs, solved again. The bounds must come out as they were stored."""
-        record, table = self.manifest, self.table(CELLS)
-        moments = Moments.of_columns(
-            {values.name: values.to_numpy().astype(float) for values in self.table(MOMENTS)},
-            total_clusters=record.design.clusters,
-            total_strata=record.design.strata,
-            lonely_strata=record.design.lonely_strata,
-            is_simple=record.job.data.is_simple,
-        )
-        stored_names = {n: record.renamed_columns.get(n, n) for n in record.columns.cells}
-        cells = pl.DataFrame(
-            [table.get_column(s).head(moments.n_cells).rename(n) for n, s in stored_names.items()]
-        )
-        groups, _ = make_groups(record.job.model, self.index, cells, moments)
-        fitted = Fitted(record.job, cells, moments, groups, [], record.columns.value_labels)
-        fitted.fits.extend(_refit(fitted, self.table(SCENARIOS), table))
+        job, labels = self.manifest.job, self.manifest.columns.value_labels
+        groups, _ = make_groups(job.model, self.index, self.cells, self.moments)
+        fitted = Fitted(job, self.cells, self.moments, groups, [], labels)
+        fitted.fits.extend(_solve_again(fitted, self.table(SCENARIOS), self.table(CELLS)))
         stored = self.table(COEFFICIENTS)
         terms = [name for fit in fitted.fits for name in groups[fit.group].names]
         ends = np.hstack([[fit.solution.lower, fit.solution.upper] for fit in fitted.fits])
@@ -95,12 +102,12 @@ class Saved:
             )
         return fitted
 
-    def _require_same_run(self) -> None:
+    def require_same_run(self) -> None:
         if self.is_published and _read_manifest(self.folder) != self.manifest:
             raise BigmsError(f"Another run has replaced {self.folder}. Open it again.")
 
 
-def _refit(fitted: Fitted, scenarios: pl.DataFrame, cells: pl.DataFrame) -> list[Fit]:
+def _solve_again(fitted: Fitted, scenarios: pl.DataFrame, cells: pl.DataFrame) -> list[Fit]:
     shape = (-1, fitted.moments.n_cells)
     signs = cells["sign"].to_numpy().astype(np.int8).reshape(shape)
     dropped = (

@@ -1,5 +1,6 @@
 """manifest.json: what a run read, did and wrote."""
 
+import sys
 from importlib import metadata
 from typing import Final, Literal
 
@@ -10,6 +11,7 @@ FILE: Final = "manifest.json"
 FORMAT: Final = "bigms"
 FORMAT_VERSION: Final = 1
 _PACKAGES = ("dask", "formulaic", "highspy", "numpy", "pandas", "polars", "pyarrow", "scipy")
+_OPTIONAL = ("polars-readstat", "s3fs")
 
 
 class InputFile(Section):
@@ -87,6 +89,8 @@ class Manifest(Section):
     renamed_columns: dict[str, str]
     """The output names of columns that share a name with a result column."""
     warnings: list[str]
+    survey_warnings: list[str]
+    """Those of the warnings that no change of the fit would alter."""
     advice: list[str]
     """Why most targets are left open, in the fits where they are."""
     seconds: dict[str, float]
@@ -96,4 +100,5 @@ class Manifest(Section):
 
 
 def package_versions() -> dict[str, str]:
-    return {"bigms": __version__} | {name: metadata.version(name) for name in _PACKAGES}
+    names = [*_PACKAGES, *(name for name in _OPTIONAL if name.replace("-", "_") in sys.modules)]
+    return {"bigms": __version__} | {name: metadata.version(name) for name in names}

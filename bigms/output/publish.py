@@ -10,6 +10,9 @@ from bigms.stopping import finish_regardless
 from bigms.storage import is_remote, store_of
 from bigms.text import listing
 
+# A folder in the staging folder for files that are not published.
+SCRATCH = "scratch"
+
 
 @contextmanager
 def publishing(path: str) -> Iterator[str]:
@@ -28,8 +31,9 @@ def publishing(path: str) -> Iterator[str]:
 
 
 def keep_only(staging: str, expected: list[str]) -> None:
-    """Remove what killed workers left, and make sure that all the workers' files are here."""
+    """Remove scratch and what killed workers left, and see that the workers' files are here."""
     store = store_of(staging)
+    store.remove_folder(f"{staging}/{SCRATCH}")
     found = set(store.files_under(staging))
     if absent := sorted(set(expected) - found):
         raise BigmsError(

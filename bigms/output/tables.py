@@ -149,6 +149,7 @@ LOGIT = Layout(
         "std_error": (pl.Float64, "Its standard error, by the delta method."),
         "raw_estimate": (pl.Float64, "The coefficient on the log-odds scale."),
         "raw_std_error": (pl.Float64, "Its design-based standard error."),
+        "raw_covariance": (pl.Float64, "Its covariance with the first term's."),
     },
     user_columns=_BY,
     leading={name: SCENARIO_COLUMNS[name] for name in ("tau", "alpha")},

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable, Iterator
 
 from bigms.advice.abstention import about_abstentions
 from bigms.advice.fits import about_fit, about_logit
-from bigms.advice.survey import about_survey
+from bigms.job.model import Decision
 from bigms.model.fits import Fit
 from bigms.model.fitted import Fitted
 from bigms.run.label import Tally
 from bigms.run.plan import Plan
-from bigms.run.survey import Survey
+from bigms.run.targets import TargetPlan
 from bigms.solve.decisions import NO_LABEL, least_regret_action
 from bigms.text import count, describe_cell, listing
 
@@ -18,9 +18,11 @@ _MOST_MESSAGES = 30
 
 
 def plan_warnings(plan: Plan) -> list[str]:
-    tables = filter(None, [plan.survey, plan.targets.table])
-    warnings = [warning for table in tables for warning in table.warnings]
-    decision = plan.job.decision
+    return [*plan.survey.warnings, *_about_targets(plan.targets, plan.job.decision)]
+
+
+def _about_targets(targets: TargetPlan, decision: Decision) -> list[str]:
+    warnings = list(targets.table.warnings if targets.table else [])
     if decision.rule == "abstain" and (label := least_regret_action(decision.costs)) != NO_LABEL:
         warnings.append(
             "With these decision.costs, abstaining has more regret than a mistake, so every target "
@@ -29,8 +31,8 @@ def plan_warnings(plan: Plan) -> list[str]:
     return warnings
 
 
-def run_warnings(plan: Plan, survey: Survey, fitted: Fitted, tally: Tally) -> list[str]:
-    warnings = [*plan_warnings(plan), *about_survey(plan, survey)]
+def result_warnings(targets: TargetPlan, fitted: Fitted, tally: Tally) -> list[str]:
+    warnings = _about_targets(targets, fitted.job.decision)
     if unscorable := tally.total("n_unscorable"):
         warnings.append(
             f"{count(unscorable, 'target')} of {tally.total('n_targets'):,} could not be scored, "

@@ -12,9 +12,8 @@ from bigms.model.labeller import COUNTS, Case, Labeller, cases_of
 from bigms.model.shares import population_shares
 from bigms.output.tables import TARGETS
 from bigms.run.graph import Graph
-from bigms.run.plan import Plan
 from bigms.run.stages import Stages
-from bigms.run.targets import Targets
+from bigms.run.targets import TargetPlan, Targets
 from bigms.storage import store_of
 from bigms.storage.parquet import write_frame
 
@@ -36,11 +35,11 @@ class Tally:
 
 
 def label_targets(
-    plan: Plan, fitted: Fitted, stages: Stages, folder: str
+    plan: TargetPlan, fitted: Fitted, renames: dict[str, str], stages: Stages, folder: str
 ) -> tuple[Tally, list[str]]:
     """The label counts, and the names of the files written."""
     n_threads = stages.executor.n_threads
-    targets, blocks = plan.targets.blocks(fitted.cells, n_threads)
+    targets, blocks = plan.blocks(fitted.cells, n_threads)
     cases = cases_of(fitted)
     # The cases are dealt out only as far as needed, since each hand evaluates its block anew.
     n_hands = min(len(cases), math.ceil(2 * n_threads / len(blocks)))
@@ -49,7 +48,7 @@ def label_targets(
     shared = graph.share(Labeller.of(fitted)), graph.share(targets)
     store_of(folder).make_folder(f"{folder}/{TARGETS.file}")
     tasks = [
-        graph.add(label_block, *shared, block, hand, plan.renames, folder, number)
+        graph.add(label_block, *shared, block, hand, renames, folder, number)
         for number, block in enumerate(blocks)
         for hand in hands
     ]
@@ -60,12 +59,12 @@ def label_targets(
         for fit in distinct.values()
     ]
     results = stages.compute(graph, tasks + weighing)
-    counts = np.zeros((plan.n_scenarios, len(groups) + 1, len(COUNTS)), np.int64)
+    counts = np.zeros((len(fitted.by_scenario), len(groups) + 1, len(COUNTS)), np.int64)
     files = []
     for by_scenario, names in results[: len(tasks)]:
         counts[list(by_scenario)] += list(by_scenario.values())
         files += names
-    for part in plan.targets.parts:
+    for part in plan.parts:
         part.file.require_unchanged()
     return Tally(counts, dict(zip(distinct, results[len(tasks) :], strict=True))), files
 

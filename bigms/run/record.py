@@ -1,9 +1,9 @@
-"""Puts a run's manifest together."""
+"""Puts together what a manifest says of the survey."""
 
 from collections import Counter
 from collections.abc import Iterable
-from datetime import UTC, datetime
 
+from bigms.advice.survey import about_survey
 from bigms.data.parts import Part
 from bigms.data.screen import CAUSES
 from bigms.output import manifest
@@ -11,23 +11,16 @@ from bigms.run.plan import Plan
 from bigms.run.survey import Survey
 
 
-def make_manifest(
-    plan: Plan,
-    survey: Survey,
-    warnings: list[str],
-    advice: list[str],
-    seconds: dict[str, float],
-    files: list[str],
-) -> manifest.Manifest:
+def start_manifest(plan: Plan, survey: Survey) -> manifest.Manifest:
     moments = survey.moments
     return manifest.Manifest(
         format=manifest.FORMAT,
         format_version=manifest.FORMAT_VERSION,
-        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        created="",
         versions=manifest.package_versions(),
         job=plan.job,
-        inputs=_input_files(plan.survey.parts, survey.reused_rows),
-        target_inputs=_input_files(plan.targets.parts, Counter()),
+        inputs=input_files(plan.survey.parts, survey.reused_rows),
+        target_inputs=input_files(plan.targets.parts, Counter()),
         checkpoint=manifest.Checkpoint(
             path=survey.checkpoint,
             reused_rows=survey.reused_rows.total(),
@@ -53,14 +46,15 @@ def make_manifest(
             bin_edges={bins.name: bins.edges for bins in plan.rows.bins},
         ),
         renamed_columns=plan.renames,
-        warnings=warnings,
-        advice=advice,
-        seconds=seconds,
-        files=files,
+        survey_warnings=[*plan.survey.warnings, *about_survey(plan, survey)],
+        warnings=[],
+        advice=[],
+        seconds={},
+        files=survey.cluster_files,
     )
 
 
-def _input_files(parts: Iterable[Part], reused: Counter[str]) -> list[manifest.InputFile]:
+def input_files(parts: Iterable[Part], reused: Counter[str]) -> list[manifest.InputFile]:
     return [
         manifest.InputFile(
             path=p.file.path,

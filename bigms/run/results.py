@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from scipy import special
 
+from bigms.inference.logit import Spread
 from bigms.job.scenarios import Scenario
 from bigms.model.fits import Fit
 from bigms.model.fitted import Fitted
-from bigms.output.tables import CELLS, COEFFICIENTS, SCENARIOS
+from bigms.output.tables import CELLS, COEFFICIENTS, LOGIT, SCENARIOS
 from bigms.run.label import Tally
 
 
@@ -66,6 +68,32 @@ def cell_tables(fitted: Fitted, renames: dict[str, str]) -> Iterator[pl.DataFram
             "in_conflict": np.concatenate([fit.in_conflict for fit in fits]),
         }
         yield CELLS.frame(columns, cells)
+
+
+def logit_table(fitted: Fitted, spreads: list[Spread], renames: dict[str, str]) -> pl.DataFrame:
+    frames = []
+    levels = dict.fromkeys((fit.scenario.tau, fit.scenario.alpha, fit.group) for fit in fitted.fits)
+    for tau, alpha, group in levels:
+        logit, spread = fitted.logits[group], spreads[group]
+        is_known = logit.is_estimable(np.eye(len(logit.sizes)))
+        estimate, error = logit.normalized(tau, spread)
+        is_shown = is_known & is_known[0] & np.isfinite(estimate)
+        estimate, error = np.where(is_shown, [estimate, error], np.nan)
+        half_width = -special.ndtri(alpha / 2) * error
+        columns = {
+            "tau": tau,
+            "alpha": alpha,
+            "term": [*fitted.groups[group].regressors.terms, "Intercept"][: len(estimate)],
+            "estimate": estimate,
+            "lower": estimate - half_width,
+            "upper": estimate + half_width,
+            "std_error": error,
+            "raw_estimate": np.where(is_known, logit.coefficients, np.nan),
+            "raw_std_error": np.where(is_known, np.sqrt(spread.variance), np.nan),
+            "raw_covariance": np.where(is_known & is_known[0], spread.covariance, np.nan),
+        }
+        frames.append(LOGIT.frame(columns, _keys(fitted, [group] * len(estimate), renames)))
+    return pl.concat(frames)
 
 
 def _leading(fits: Sequence[Fit], lengths: Sequence[int]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from bigms.aggregate.moments import (
 from bigms.aggregate.stored import DamagedSums, Slice
 from bigms.data.screen import describe_left_out
 from bigms.errors import BigmsError, InputError
+from bigms.output.publish import SCRATCH
 from bigms.run.checkpoint import Segment, checkpoint_root, folder_for
 from bigms.run.plan import Plan
 from bigms.run.scan import scan
@@ -37,7 +38,8 @@ class Survey:
     shifts: Shifts | None
 
 
-def aggregate(plan: Plan, stages: Stages, staging: str, scratch: str) -> Survey:
+def aggregate(plan: Plan, stages: Stages, staging: str) -> Survey:
+    scratch = f"{staging}/{SCRATCH}"
     store_of(scratch).make_folder(scratch)
     checkpoint = folder_for(checkpoint_root(plan.job.output), plan.rows)
     while True:

@@ -1,7 +1,7 @@
 """The targets of a job, from its cells, a grid or a table, in blocks."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -16,6 +16,7 @@ from bigms.data.text_values import Role
 from bigms.data.types import as_key, column, type_name
 from bigms.errors import InputError
 from bigms.job.model import Job
+from bigms.model.saved import Saved
 from bigms.run.grid import check_grid_size, grid_axis
 from bigms.text import suggest
 
@@ -131,6 +132,11 @@ class Vocabulary:
     cells: dict[str, pl.DataType]
     variables: list[str]
 
+    @classmethod
+    def of(cls, saved: Saved) -> "Vocabulary":
+        columns = saved.manifest.columns
+        return cls(columns.names, columns.text, dict(saved.cells.schema), saved.index.variables)
+
 
 def plan_targets(job: Job, survey: Vocabulary, profiler: Profiler) -> TargetPlan:
     if job.targets.source:
@@ -165,7 +171,13 @@ def plan_targets(job: Job, survey: Vocabulary, profiler: Profiler) -> TargetPlan
     return TargetPlan(recipe, list(axes), axes=axes, by=by)
 
 
-def plan_table(job: Job, survey: Vocabulary, source: Source, profiler: Profiler) -> TargetPlan:
+def plan_table(
+    job: Job,
+    survey: Vocabulary,
+    source: Source,
+    profiler: Profiler,
+    also_read: Collection[str] = (),
+) -> TargetPlan:
     key, wanted = source.key, _wanted(job, survey)
     derived = Derived.parse(job.data.derive, survey.columns)
     for name, expression in derived.towards(wanted)[0].steps:
@@ -180,7 +192,7 @@ def plan_table(job: Job, survey: Vocabulary, source: Source, profiler: Profiler)
     points = _point_types(job, survey)
     roles: dict[str, Role] = dict.fromkeys(source.columns, "carried")
     for name in derived.towards([*job.model.by, *survey.variables])[1] | (
-        needed - {job.decision.id}
+        needed - {job.decision.id} | set(also_read)
     ):
         is_text = points[name] == pl.String if name in points else name in survey.text
         roles[name] = "text" if is_text else "value"

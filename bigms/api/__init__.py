@@ -1,0 +1,1 @@
+"""The Python interface. `bigms` itself exports its public names."""

@@ -1,0 +1,101 @@
+"""Puts a data frame where the pipeline can read it, so that frames and files share one path."""
+
+import fnmatch
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import polars as pl
+
+from bigms.api.keys import Tree, plain
+from bigms.errors import InputError
+from bigms.storage import store_of
+from bigms.text import first_line
+
+_ROW_GROUP = 1 << 18
+Needs = Callable[[str], bool]
+
+
+def as_source(data: Any, folder: str, needs: Needs = lambda name: True, client: Any = None) -> Any:
+    """Paths as they are. A frame is written to the folder, with only the needed columns' values."""
+    if isinstance(data, str | os.PathLike | list | tuple):
+        return plain(data)
+    store, library = store_of(folder), type(data).__module__.partition(".")[0]
+    store.make_folder(folder)
+    try:
+        if library in ("dask", "dask_expr"):
+            needed = data[[name for name in data.columns if needs(str(name))]]
+            options = {"scheduler": client} if client else {}
+            needed.to_parquet(folder, write_index=False, compute_kwargs=options)
+            return folder
+        rows = _from_pandas(data, needs) if library == "pandas" else _from_other(data)
+        names = rows.collect_schema().names()
+        # The other names stay, so that a misspelling gets its suggestion.
+        rows = rows.with_columns(pl.lit(None).alias(name) for name in names if not needs(name))
+        with store.writing(f"{folder}/rows.parquet") as stream:
+            rows.sink_parquet(stream, compression="lz4", row_group_size=_ROW_GROUP)
+    except (TypeError, ValueError, NotImplementedError, pl.exceptions.PolarsError) as error:
+        raise InputError(
+            f"Cannot read this {type(data).__name__}: {first_line(error)}. Pass a Polars, pandas, "
+            "PyArrow or Dask frame whose columns each have one type, or a path."
+        ) from None
+    return folder
+
+
+def named_in(tree: Tree) -> Needs:
+    """Whether a job may read a column. It errs towards yes."""
+    texts = list(_texts(tree))
+
+    def needs(name: str) -> bool:
+        spellings = (name, name.replace('"', '""'), repr(name)[1:-1])
+        return any(fnmatch.fnmatchcase(name, t) or any(s in t for s in spellings) for t in texts)
+
+    return needs
+
+
+@contextmanager
+def naming_frames(folder: str) -> Iterator[None]:
+    """Keeps the temporary files' names out of messages."""
+    try:
+        yield
+    except InputError as error:
+        message = re.sub(
+            re.escape(folder) + r"/(data|targets)(/[\w.]*\w)?", r"the \1 frame", str(error)
+        )
+        raise InputError(message) from None
+
+
+def _from_pandas(data: Any, needs: Needs) -> pl.LazyFrame:
+    if any(name is not None and name not in data.columns for name in data.index.names):
+        data = data.reset_index()
+    columns = []
+    for name, values in data.items():
+        if not needs(str(name)):
+            columns.append(pl.repeat(None, len(data), eager=True).alias(str(name)))
+            continue
+        if values.dtype == "category":
+            kind = values.cat.categories.dtype
+            is_interval = str(kind).startswith("interval")
+            values = values.cat.rename_categories(str) if is_interval else values
+        columns.append(pl.Series(str(name), values))
+    return pl.DataFrame(columns).lazy()
+
+
+def _from_other(data: Any) -> pl.LazyFrame:
+    if isinstance(data, pl.DataFrame | pl.LazyFrame):
+        return data.lazy()
+    if not (isinstance(data, dict) or hasattr(data, "__arrow_c_stream__")):
+        raise TypeError("it is no data frame")
+    return pl.DataFrame(data, strict=False).lazy()
+
+
+def _texts(node: Any) -> Iterator[str]:
+    if isinstance(node, dict):
+        yield from _texts([*node, *node.values()])
+    elif isinstance(node, list):
+        for item in node:
+            yield from _texts(item)
+    elif isinstance(node, str):
+        yield node
