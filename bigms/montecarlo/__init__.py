@@ -1,0 +1,1 @@
+"""Repeated samples from a known population, to measure how often bigms errs."""

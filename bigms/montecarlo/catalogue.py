@@ -1,0 +1,110 @@
+"""The named designs. docs/montecarlo.md describes them."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import polars as pl
+from scipy import special
+
+from bigms.errors import InputError
+from bigms.job.model import Model
+from bigms.montecarlo.design import Design
+from bigms.montecarlo.sampling import Clustered, FixedCells
+from bigms.text import suggest
+
+# Those of the synthetic jobs/data/resumes.csv, by GPA and then by top internship. The paper gives
+# only the least, the median, the greatest and the total of its own.
+RESUME_SIZES = (165, 110, 300, 200, 295, 198, 347, 205, 318, 224, 290, 228)
+PAPER_BOX = 10.0
+_AGE_STEP = 5
+
+Effects = Mapping[str, Sequence[float]]
+
+
+def paper_design(name: str, heteroskedastic: bool) -> Design:
+    cells = _grid({"gpa": [3.0, 3.2, 3.4, 3.6, 3.8, 4.0], "top": [0, 1]})
+    gpa, top = cells.to_numpy().T
+    truth = {"gpa": 1.0, "top": 0.4, "Intercept": -3.7}
+    sigma = 0.2 * (1 + (gpa / 3 + top) ** 2) if heteroskedastic else 0.5
+    means = special.ndtr((gpa + truth["top"] * top + truth["Intercept"]) / sigma)
+    model = Model(index="gpa + top", box=[-PAPER_BOX, PAPER_BOX])
+    target = pl.DataFrame({"gpa": [3.9], "top": [0]})
+    return Design(name, cells, means, 0.5, model, truth, FixedCells(RESUME_SIZES), "fixed", target)
+
+
+def logit_design(
+    name: str, n_ages: int, effects: Effects, tau: float, spread: float, sampling: Clustered
+) -> Design:
+    """Ages 20, 25, ... by categories, with logits that are linear and span logit(τ) ± spread.
+
+    `effects` has each category's effect at each level, in years of age. The first must be 0.
+    """
+    levels = {column: range(len(values)) for column, values in effects.items()}
+    cells = _grid({"age": range(20, 20 + _AGE_STEP * n_ages, _AGE_STEP), **levels})
+    index, truth = cells["age"].to_numpy().astype(float), {"age": 1.0}
+    for column, values in effects.items():
+        index += np.array(values)[cells[column].to_numpy()]
+        truth |= {f"C({column})[T.{k}]": values[k] for k in levels[column][1:]}
+    truth["Intercept"] = -float(index.min() + index.max()) / 2
+    index += truth["Intercept"]
+    means = special.expit(special.logit(tau) + spread * index / index.max())
+    model = Model(index=" + ".join(["age", *(f"C({column})" for column in effects)]))
+    return Design(name, cells, means, tau, model, truth, sampling)
+
+
+def even_effects(**n_levels: int) -> Effects:
+    """Effects that fill the gap between two ages evenly, so that all logits are evenly spaced."""
+    effects, step = {}, float(_AGE_STEP)
+    for column, n in n_levels.items():
+        step /= n
+        effects[column] = [step * level for level in range(n)]
+    return effects
+
+
+def dirichlet_shares(*shape: int) -> tuple[float, ...]:
+    """The same draw every time. Its seed is the number of cells."""
+    n_cells = math.prod(shape)
+    return tuple(np.random.default_rng(n_cells).dirichlet(np.full(n_cells, 2.0)).tolist())
+
+
+def _grid(axes: Mapping[str, Sequence[float]]) -> pl.DataFrame:
+    return pl.DataFrame(list(itertools.product(*axes.values())), list(axes), orient="row")
+
+
+def _builders() -> dict[str, Callable[[str], Design]]:
+    def on_grid(
+        n_ages: int, effects: Effects, tau: float, spread: float, sampling: Clustered
+    ) -> Callable[[str], Design]:
+        return lambda name: logit_design(name, n_ages, effects, tau, spread, sampling)
+
+    even, shares = even_effects(sex=2, group=4), dirichlet_shares(13, 2, 4)
+    small = Clustered(shares, 60, 160, 0.05)
+    few = Clustered(dirichlet_shares(7, 2, 2), 30, 300, 0.2)
+    segregated = Clustered(
+        shares, 300, 100, 0.3, cluster_weight_sigma=0.7, row_weight_sigma=0.35, home_share=0.7
+    )
+    regional = Clustered((1.0,) * 40, 60, 160, 0.1, strata=30, stratum_columns=("region",))
+    return {
+        "homoskedastic": partial(paper_design, heteroskedastic=False),
+        "heteroskedastic": partial(paper_design, heteroskedastic=True),
+        "nhanes": on_grid(13, {"sex": [0, -8], "group": [0, 6, 12, -5]}, 0.1, 1.5, small),
+        "steep": on_grid(13, even, 0.1, 1.5, small),
+        "flat": on_grid(13, even, 0.1, 0.05, small),
+        "small-clusters": on_grid(13, even, 0.12, 1, Clustered(shares, 200, 25, 0.1)),
+        "few-clusters": on_grid(7, even_effects(sex=2, group=2), 0.1, 0.02, few),
+        "segregated": on_grid(13, even, 0.12, 0.05, segregated),
+        "regional": on_grid(4, even_effects(region=10), 0.3, 0.02, regional),
+        "many-clusters": on_grid(13, even, 0.12, 0.02, Clustered(shares, 3000, 100, 0.1)),
+    }
+
+
+DESIGNS = _builders()
+
+
+def named_design(name: str) -> Design:
+    if name not in DESIGNS:
+        raise InputError(f"There is no design {name!r}.{suggest(name, DESIGNS)}")
+    return DESIGNS[name](name)

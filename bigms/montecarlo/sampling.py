@@ -1,0 +1,198 @@
+"""The ways to draw samples, as sums over each whole survey.
+
+A batch of samples is added up at once, as if `sample` were a column of model.by.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.random import Generator
+from scipy import special
+
+from bigms.aggregate.levels import clusters_to_strata, strata_to_survey, sum_rows
+from bigms.aggregate.sums import Sums, add_up
+from bigms.arrays import Bools, Floats, Ints
+from bigms.errors import InputError
+from bigms.text import count, suggest
+
+MAX_COUNTED_ROWS = 10**12
+MAX_DRAWN_ROWS = 10**7
+
+
+@dataclass(frozen=True)
+class FixedCells:
+    """Independent, unweighted rows, with the same number in a cell in every sample."""
+
+    sizes: tuple[int, ...]
+    is_simple: ClassVar[bool] = True
+
+    @property
+    def n_rows(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def n_draws(self) -> int:
+        return len(self.sizes)
+
+    def scaled(self, factor: int) -> "FixedCells":
+        return FixedCells(tuple(factor * size for size in self.sizes))
+
+    def check(self, cells: pl.DataFrame) -> None:
+        if len(self.sizes) != cells.height or min(self.sizes) < 1:
+            raise InputError(f"Give a size of at least 1 for each of the {cells.height} cells.")
+        _limit_rows(self.n_rows, MAX_COUNTED_ROWS)
+
+    def draw_ones(self, means: Floats, random: Generator) -> Ints:
+        return np.asarray(random.binomial(self.sizes, means))
+
+    def sums(self, cells: pl.DataFrame, means: Floats, randoms: Sequence[Generator]) -> Sums:
+        ones = np.concatenate([self.draw_ones(means, random) for random in randoms]).astype(float)
+        rows = np.tile(np.array(self.sizes, float), len(randoms))
+        entries = np.arange(len(rows))
+        keys = pl.DataFrame({"sample": entries // cells.height, "cell": entries % cells.height})
+        # With weights of 1 and a cluster for each row, every sum is a count.
+        counts = dict.fromkeys(("rows", "weight", "clusters"), rows)
+        counts |= {"ones": ones, "yy": ones, "yz": 0 * ones, "zz": rows - ones}
+        stratum = add_up(
+            keys,
+            pl.DataFrame({"stratum": [0]}),
+            entries,
+            np.zeros_like(entries),
+            counts.items(),
+            {"row_squares": rows},
+            {"clusters": np.array([float(self.n_rows)])},
+        )
+        return strata_to_survey(stratum)
+
+
+class Rows(NamedTuple):
+    cell: Ints
+    stratum: Ints
+    cluster: Ints
+    weight: Floats
+    outcome: Bools
+
+
+@dataclass(frozen=True)
+class Clustered:
+    """Weighted rows in clusters of one size, with outcomes from a probit with a cluster effect.
+
+    Cells and weights are independent of the probit's noise, which is standard normal over all
+    clusters. So a cell's weighted mean in the population is exactly the one asked for.
+    """
+
+    shares: tuple[float, ...]
+    """Each cell's relative size. With `stratum_columns`, relative to its strata's other cells."""
+    clusters: int
+    rows: int
+    """In each cluster."""
+    correlation: float = 0.0
+    """Of the latent noise, between two rows of a cluster."""
+    strata: int = 1
+    cluster_weight_sigma: float = 0.5
+    row_weight_sigma: float = 0.25
+    """A weight is the product of two lognormal draws, the cluster's and the row's."""
+    home_share: float = 0.0
+    """The chance that a row is put in its cluster's home cell, and not drawn by the shares."""
+    cluster_columns: tuple[str, ...] = ()
+    """Covariates that are constant in a cluster."""
+    stratum_columns: tuple[str, ...] = ()
+    """Covariates that are constant in a stratum. The strata take their combinations in turn."""
+    is_simple: ClassVar[bool] = False
+
+    @property
+    def n_rows(self) -> int:
+        return self.clusters * self.rows
+
+    @property
+    def n_draws(self) -> int:
+        return self.n_rows
+
+    def scaled(self, factor: int) -> "Clustered":
+        return replace(self, clusters=factor * self.clusters)
+
+    def check(self, cells: pl.DataFrame) -> None:
+        for name in (*self.cluster_columns, *self.stratum_columns):
+            if name not in cells.columns:
+                raise InputError(
+                    f"The cells have no column {name!r}.{suggest(name, cells.columns)}"
+                )
+        n_blocks = _blocks(cells, self.stratum_columns).max() + 1
+        sigmas = (self.cluster_weight_sigma, self.row_weight_sigma)
+        rules = {
+            f"Give a positive share for each of the {cells.height} cells": (
+                len(self.shares) == cells.height and all(0 < s < math.inf for s in self.shares)
+            ),
+            f"Give at least {count(n_blocks, 'stratum', 'strata')}": self.strata >= n_blocks,
+            "Give at least 2 clusters, and one per stratum": self.clusters >= max(2, self.strata),
+            "Give each cluster at least 1 row": self.rows >= 1,
+            "Give a correlation from 0 to 1": 0 <= self.correlation <= 1,
+            "Give a home_share from 0 to 1": 0 <= self.home_share <= 1,
+            "Give the weights a sigma from 0 to 10": all(0 <= sigma <= 10 for sigma in sigmas),
+        }
+        for fix in (fix for fix, holds in rules.items() if not holds):
+            raise InputError(f"This clustered sample cannot be drawn. {fix}.")
+        _limit_rows(self.n_rows, MAX_DRAWN_ROWS)
+
+    def draw_rows(self, cells: pl.DataFrame, means: Floats, random: Generator) -> Rows:
+        shares, n = np.array(self.shares), self.n_rows
+        wide = _blocks(cells, self.stratum_columns)
+        narrow = _blocks(cells, (*self.stratum_columns, *self.cluster_columns))
+        stratum = np.arange(self.clusters) % self.strata
+        cluster = np.repeat(np.arange(self.clusters), self.rows)
+
+        home = _draw_cells(shares, wide, stratum % (wide.max() + 1), random)[cluster]
+        cell = _draw_cells(shares, narrow, narrow[home], random)
+        if self.home_share:
+            cell = np.where(random.random(n) < self.home_share, home, cell)
+
+        weight = random.lognormal(0, self.cluster_weight_sigma, self.clusters)[cluster]
+        weight *= random.lognormal(0, self.row_weight_sigma, n)
+        noise = math.sqrt(self.correlation) * random.standard_normal(self.clusters)[cluster]
+        noise += math.sqrt(1 - self.correlation) * random.standard_normal(n)
+        return Rows(cell, stratum[cluster], cluster, weight, noise < special.ndtri(means)[cell])
+
+    def sums(self, cells: pl.DataFrame, means: Floats, randoms: Sequence[Generator]) -> Sums:
+        samples = [self.draw_rows(cells, means, random) for random in randoms]
+        rows = Rows(*map(np.concatenate, zip(*samples, strict=True)))
+        sample = np.repeat(np.arange(len(samples)), self.n_rows)
+        by_cluster = sum_rows(
+            pl.DataFrame({"sample": sample, "cell": rows.cell}),
+            pl.DataFrame({"stratum": rows.stratum, "cluster": rows.cluster}),
+            None,
+            rows.weight,
+            rows.outcome,
+            clustered=True,
+            n_design_rows=len(sample),
+        )
+        return strata_to_survey(clusters_to_strata(by_cluster, ["stratum"], ["sample"]))
+
+
+def _limit_rows(n_rows: int, most: int) -> None:
+    if n_rows > most:
+        raise InputError(
+            f"A sample would have {n_rows:,} rows, and the limit is {most:,}. Use a smaller size."
+        )
+
+
+def _blocks(cells: pl.DataFrame, columns: Sequence[str]) -> Ints:
+    """A number for each cell, from 0, that is shared by the cells that agree in these columns."""
+    if not columns:
+        return np.zeros(cells.height, np.int64)
+    rank = cells.select(pl.struct(*dict.fromkeys(columns)).rank("dense")).to_series()
+    return rank.to_numpy().astype(np.int64) - 1
+
+
+def _draw_cells(shares: Floats, blocks: Ints, wanted: Ints, random: Generator) -> Ints:
+    """A cell from each wanted block, in proportion to the shares."""
+    order = np.argsort(blocks, kind="stable")
+    # Block k covers the stretch from k to k + 1.
+    edges = np.cumsum((shares / np.bincount(blocks, shares)[blocks])[order])
+    found = np.searchsorted(edges, wanted + random.random(len(wanted)), side="right")
+    # Rounding in the edges must not let a draw into the next block.
+    stops = np.cumsum(np.bincount(blocks))
+    return np.asarray(order[np.clip(found, np.append(0, stops)[wanted], stops[wanted] - 1)])
