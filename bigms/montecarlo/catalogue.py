@@ -1,7 +1,6 @@
 """The named designs. docs/montecarlo.md describes them."""
 
 import itertools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
@@ -64,9 +63,8 @@ def even_effects(**n_levels: int) -> Effects:
     return effects
 
 
-def dirichlet_shares(*shape: int) -> tuple[float, ...]:
+def dirichlet_shares(n_cells: int) -> tuple[float, ...]:
     """The same draw every time. Its seed is the number of cells."""
-    n_cells = math.prod(shape)
     return tuple(np.random.default_rng(n_cells).dirichlet(np.full(n_cells, 2.0)).tolist())
 
 
@@ -80,9 +78,9 @@ def _builders() -> dict[str, Callable[[str], Design]]:
     ) -> Callable[[str], Design]:
         return lambda name: logit_design(name, n_ages, effects, tau, spread, sampling)
 
-    even, shares = even_effects(sex=2, group=4), dirichlet_shares(13, 2, 4)
+    even, shares = even_effects(sex=2, group=4), dirichlet_shares(13 * 2 * 4)
     small = Clustered(shares, 60, 160, 0.05)
-    few = Clustered(dirichlet_shares(7, 2, 2), 30, 300, 0.2)
+    few = Clustered(dirichlet_shares(7 * 2 * 2), 30, 300, 0.2)
     segregated = Clustered(
         shares, 300, 100, 0.3, cluster_weight_sigma=0.7, row_weight_sigma=0.35, home_share=0.7
     )

@@ -1,0 +1,13 @@
+import typer
+from typer.testing import CliRunner
+
+from bigms.commands.montecarlo import montecarlo
+from bigms.commands.paper import paper
+
+app = typer.Typer()
+app.command()(montecarlo)
+app.command()(paper)
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
