@@ -140,6 +140,15 @@ def test_a_region_sees_only_the_cells_of_its_sample():
     assert group.cells.height == group.moments.n_cells == len(seen)
 
 
+def test_opposite_signs_at_one_index_fit_only_in_the_papers_regions(monkeypatch):
+    design = logit_design("ages", 4, {"sex": [0, 0]}, 0.3, 1, THIN.sampling)
+    design = replace(design, model=Model(index="age"), coefficients={"age": 1, "Intercept": -27.5})
+    signs = np.tile(np.array([0, 0, -1, 1, 0, 0, 0, 0], np.int8), (2, 2, 1))
+    monkeypatch.setattr(runner, "draw_signs", lambda *_: signs)
+    table = measure_table(run_experiment(Experiment(design, ["finite", "guarded"], replications=2)))
+    assert table.filter(measure="rejected")["value"].to_list() == [0, 1]
+
+
 def test_only_the_seed_changes_the_figures(monkeypatch):
     def table(n_threads, seed=1):
         experiment = Experiment(THIN, ["asymptotic", "guarded"], replications=120, seed=seed)
