@@ -5,8 +5,10 @@ from typing import Annotated
 
 import typer
 
+from bigms.commands.executors import executor_for
+from bigms.commands.options import Scheduler, Threads, Wait, Workers
+from bigms.commands.reporting import show
 from bigms.errors import InputError
-from bigms.text import printable
 
 
 def montecarlo(
@@ -35,30 +37,18 @@ def montecarlo(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE.parquet", help="Also write the figures here.")
     ] = None,
-    workers: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Start a local cluster of N processes.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Use a running Dask cluster.")
-    ] = None,
-    threads: Annotated[
-        int | None,
-        typer.Option(min=1, metavar="N", help="Threads in this process, or in each of --workers."),
-    ] = None,
-    wait: Annotated[
-        float, typer.Option(min=1, metavar="SECONDS", help="Longest wait for the cluster.")
-    ] = 60,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    threads: Threads = None,
+    wait: Wait = 60,
 ) -> None:
     """Draw many samples from known populations, and measure how often bigms errs."""
-    from bigms.cli import _executor
     from bigms.montecarlo.catalogue import named_design
     from bigms.montecarlo.measures import measure_table
     from bigms.montecarlo.report import describe_measures
     from bigms.montecarlo.runner import Experiment, run_experiment
     from bigms.storage.parquet import write_frame
 
-    if scheduler and (workers or threads):
-        raise InputError("--scheduler cannot be combined with --workers or --threads.")
     if out and (out.suffix != ".parquet" or out.is_dir() or not out.parent.is_dir()):
         raise InputError(f"--out {out}: name a .parquet file in a local folder that exists.")
     settings = (regions or Experiment.regions, alphas or Experiment.alphas, replications, seed)
@@ -67,8 +57,8 @@ def montecarlo(
         for name in dict.fromkeys(designs)
         for size in dict.fromkeys(sizes or [1])
     ]
-    with _executor(workers, scheduler, threads, wait) as executor:
+    with executor_for(workers, scheduler, threads, wait) as executor:
         table = measure_table(t for each in experiments for t in run_experiment(each, executor))
-    print(printable(describe_measures(table)), flush=True)
+    show(describe_measures(table))
     if out:
         write_frame(table, str(out))

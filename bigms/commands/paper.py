@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from bigms.text import printable
+from bigms.commands.reporting import show
 
 
 def paper(
@@ -27,6 +27,6 @@ def paper(
     from bigms.run.executor import Threads
 
     comparisons = compare_with_paper(jobs or CHECKOUT_JOBS, replications, seed, Threads())
-    print(printable(describe_comparisons(comparisons, replications, seed)), flush=True)
+    show(describe_comparisons(comparisons, replications, seed))
     if any(comparison.is_off for comparison in comparisons):
         raise typer.Exit(1)
