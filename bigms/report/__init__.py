@@ -1,0 +1,1 @@
+"""report.html and its charts, drawn from an output folder alone."""
