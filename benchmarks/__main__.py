@@ -8,13 +8,14 @@ import sysconfig
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import clusters, surveys, targets
+from benchmarks import clusters, regions, surveys, targets
 from benchmarks.measure import HERE, Settings
 
 CASES = {
     case.__name__: case
     for case in (
         *(surveys.narrow, surveys.wide, targets.targets, surveys.checkpoint),
+        *(regions.regions, regions.sharp),
         *(clusters.billion, clusters.pairs, clusters.scaling, clusters.dataframe),
     )
 }

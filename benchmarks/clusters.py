@@ -33,7 +33,7 @@ def cluster(settings: Settings, n_workers: int) -> Iterator[Client]:
     ):
         measure(settings.run(settings.survey("narrow", 1e7) / "job.toml", *_on(client)))
         # That run has one block of targets, so only one worker has met the solver.
-        client.run(lambda: bool(importlib.import_module("bigms.run.pipeline")))
+        client.run(lambda: bool(importlib.import_module("bigms.pipeline.run")))
         yield client
 
 

@@ -1,3 +1,24 @@
 """Maximum score classification on large, weighted, clustered surveys."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from bigms.errors import BigmsError, BigmsWarning, InputError
+
+if TYPE_CHECKING:
+    from bigms.api.result import Result
+    from bigms.api.running import fit, load, run
+
 __version__ = "0.1.0"
+__all__ = ["BigmsError", "BigmsWarning", "InputError", "Result", "fit", "load", "run"]
+
+
+def __getattr__(name: str) -> Any:
+    """Imports the API on first use, so that the command starts quickly."""
+    if name not in __all__:
+        raise AttributeError(f"module 'bigms' has no attribute {name!r}")
+    return getattr(importlib.import_module("bigms.api.running"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -9,11 +9,13 @@ import typer
 
 from bigms import __version__
 from bigms.commands.check import check
-from bigms.commands.executors import executor_for as _executor  # noqa: F401
 from bigms.commands.explain import explain
 from bigms.commands.init import init
 from bigms.commands.inspect import inspect
+from bigms.commands.montecarlo import montecarlo
+from bigms.commands.paper import paper
 from bigms.commands.power import power
+from bigms.commands.report import report
 from bigms.commands.reporting import reported
 from bigms.commands.risk import risk
 from bigms.commands.run import run
@@ -27,7 +29,20 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-for command in (inspect, init, check, run, score, explain, power, risk, simulate):
+for command in (
+    inspect,
+    init,
+    check,
+    run,
+    report,
+    score,
+    explain,
+    power,
+    risk,
+    simulate,
+    montecarlo,
+    paper,
+):
     app.command()(reported(command))
 
 

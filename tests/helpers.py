@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 from bigms.errors import InputError
 from bigms.job.load import validate_job
 from bigms.job.model import Job
-from bigms.run.pipeline import run_job
+from bigms.pipeline.run import run_job
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"

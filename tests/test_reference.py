@@ -8,7 +8,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from bigms.job.load import load_job
-from bigms.run.pipeline import run_job
+from bigms.pipeline.run import run_job
 from tests.helpers import ROOT, SHARED, Result, bigms, needs_shared
 from tests.oracles import fits_strictly
 

@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from bigms.aggregate.moments import Shifts
-from bigms.run.plan import Plan
-from bigms.run.survey import Survey
+from bigms.pipeline.plan import Plan
+from bigms.pipeline.survey import Survey
 from bigms.text import count, listing
 
 _OFF_SCALE, _STRAY_REPLICATE = 0.25, 0.5

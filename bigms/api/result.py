@@ -142,7 +142,11 @@ class Result:
 
     @staticmethod
     def _files(saved: Saved) -> list[str]:
-        return [*saved.manifest.files, manifest.FILE]
+        has_report = store_of(saved.folder).stat(f"{saved.folder}/{manifest.REPORT}")
+        return [
+            *(n for n in saved.manifest.files if has_report or n != manifest.REPORT),
+            manifest.FILE,
+        ]
 
 
 class _Text(str):

@@ -15,10 +15,10 @@ from bigms.job.load import read_tree, resolve_job
 from bigms.job.model import Job
 from bigms.model.saved import Saved
 from bigms.output.destination import real_path
-from bigms.run.conclude import Outcome
-from bigms.run.executor import Executor, Threads
-from bigms.run.pipeline import run_job
-from bigms.run.refit import refit_job
+from bigms.pipeline.conclude import Outcome
+from bigms.pipeline.executor import Executor, Threads
+from bigms.pipeline.refit import refit_job
+from bigms.pipeline.run import run_job
 from bigms.storage import store_of
 
 if TYPE_CHECKING:
@@ -120,7 +120,7 @@ def _job(tree: Tree, out: PathLike | None, scratch: Scratch) -> Job:
 def _executor(client: "Client | None") -> Executor:
     if client is None:
         return Threads()
-    from bigms.run.cluster import Cluster
+    from bigms.pipeline.cluster import Cluster
 
     return Cluster(client, _PATIENCE)
 

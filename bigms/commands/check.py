@@ -13,9 +13,9 @@ def check(job: JobFile, out: Out = None, overrides: Overrides = None) -> None:
     """Check a job against its data's columns and print the plan, without a full scan."""
     from bigms.data.profiles import profile_heads
     from bigms.job.load import load_job
-    from bigms.run.advice import plan_warnings
-    from bigms.run.describe import describe_plan, try_first_rows
-    from bigms.run.plan import make_plan
+    from bigms.pipeline.advice import plan_warnings
+    from bigms.pipeline.describe import describe_plan, try_first_rows
+    from bigms.pipeline.plan import make_plan
 
     plan = make_plan(load_job(job, overrides or [], out), profile_heads)
     try_first_rows(plan)

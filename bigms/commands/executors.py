@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from bigms.errors import InputError
 
 if TYPE_CHECKING:
-    from bigms.run.executor import Executor
+    from bigms.pipeline.executor import Executor
 
 
 def executor_for(
@@ -18,10 +18,10 @@ def executor_for(
     if threads:
         os.environ.setdefault("POLARS_MAX_THREADS", str(threads))
     if workers is None and scheduler is None:
-        from bigms.run.executor import Threads
+        from bigms.pipeline.executor import Threads
 
         return nullcontext(Threads(threads))
-    from bigms.run.cluster import local_cluster, remote_cluster
+    from bigms.pipeline.cluster import local_cluster, remote_cluster
 
     return (
         local_cluster(workers, threads, wait) if workers else remote_cluster(str(scheduler), wait)

@@ -16,8 +16,7 @@ def montecarlo(
         list[str],
         typer.Argument(
             metavar="DESIGN...",
-            help="homoskedastic, heteroskedastic, nhanes, steep, flat, small-clusters, "
-            "few-clusters, segregated, regional or many-clusters.",
+            help="homoskedastic, heteroskedastic, nhanes, or another from docs/montecarlo.md.",
         ),
     ],
     replications: Annotated[int, typer.Option(metavar="N", help="Samples to draw.")] = 1000,

@@ -24,7 +24,7 @@ def paper(
     """
     from bigms.paper.report import compare_with_paper, describe_comparisons
     from bigms.paper.stand_ins import CHECKOUT_JOBS
-    from bigms.run.executor import Threads
+    from bigms.pipeline.executor import Threads
 
     comparisons = compare_with_paper(jobs or CHECKOUT_JOBS, replications, seed, Threads())
     show(describe_comparisons(comparisons, replications, seed))

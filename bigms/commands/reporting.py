@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import ParamSpec
+from typing import Any
 
 import typer
 
@@ -12,8 +12,6 @@ from bigms.errors import BigmsError
 from bigms.output.observers import Observer
 from bigms.stopping import Stopped, stop_on_signals
 from bigms.text import printable
-
-P = ParamSpec("P")
 
 
 def show(text: str) -> None:
@@ -41,10 +39,10 @@ def reporting(observer: Observer) -> Iterator[Observer]:
         observer.end_progress()
 
 
-def reported(command: Callable[P, None]) -> Callable[P, None]:
+def reported(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> None:
+    def wrapped(**arguments: Any) -> None:
         with reporting(Observer()):
-            command(*args, **kwargs)
+            command(**arguments)
 
     return wrapped

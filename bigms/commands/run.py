@@ -56,7 +56,7 @@ def run(
         loaded = load_job(job, overrides or [], out, False if no_checkpoint else checkpoint)
         with executor_for(workers, scheduler, threads, wait) as executor:
             from bigms.output.summary import summarize
-            from bigms.run.pipeline import run_job
+            from bigms.pipeline.run import run_job
 
             done = run_job(loaded, executor, observer)
         observer.end_progress()

@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bigms.arrays import Floats, Ints
-from bigms.inference.scores import Scores
+from bigms.inference.scores import Scores, error_at_tau
 from bigms.inference.tails import Hoeffding, Normal, Student, Tail
 from bigms.job.model import Region
 
 _TIE = 1e-9
+_LOG_MOST = math.log(0.5) - 1e-12
 
 
 @dataclass(frozen=True)
@@ -21,11 +23,7 @@ class Intervals:
     terms: list[tuple[Floats, Tail]]
 
     def half_width(self, log_alpha: float) -> Floats:
-        width = np.zeros_like(self.scores.score)
-        for spread, tail in self.terms:
-            critical = tail.critical_value(log_alpha - math.log(self._n_tails))
-            width = np.maximum(width, spread * critical)
-        return width
+        return self._width_at(log_alpha - math.log(self._n_tails))
 
     def signs(self, log_alpha: float) -> Ints:
         is_signed = self._clearance > self.half_width(log_alpha)
@@ -33,11 +31,24 @@ class Intervals:
 
     def log_alpha_to_sign(self) -> Floats:
         """For each cell, the logarithm of the α above which it has a sign."""
+        return self._log_p + math.log(self._n_tails)
+
+    def _width_at(self, log_p: float | Floats) -> Floats:
+        width = np.zeros_like(self.scores.score)
+        for spread, tail in self.terms:
+            # Past one half, a critical value would turn negative.
+            critical = tail.critical_value(np.minimum(log_p, _LOG_MOST))
+            width = np.maximum(width, spread * critical)
+        return width
+
+    @cached_property
+    def _log_p(self) -> Floats:
+        """Each cell's one-sided p-value, for the side that its score is on."""
         clearance = self._clearance
         levels = np.where(clearance > 0, -np.inf, np.inf)
         for spread, tail in self.terms:
             ratio = np.divide(clearance, spread, out=np.full_like(spread, np.inf), where=spread > 0)
-            level = tail.log_probability(np.maximum(ratio, 0)) + np.log(self._n_tails)
+            level = tail.log_probability(np.maximum(ratio, 0))
             levels = np.maximum(levels, np.where(np.isinf(spread), np.inf, level))
         return levels
 
@@ -62,11 +73,16 @@ def intervals(scores: Scores, region: Region) -> Intervals:
             return Intervals(scores, [(_score_range(scores), Hoeffding())])
         case "guarded":
             return Intervals(scores, _guards(scores))
+        case "sharp":
+            (std_error, student), floor = _guards(scores)
+            return Intervals(
+                scores, [(np.maximum(std_error, error_at_tau(scores)), student), floor]
+            )
 
 
 def needs_strict_fit(region: Region) -> bool:
     """The paper's regions keep its weak inequalities, which its results depend on."""
-    return region == "guarded"
+    return region in ("guarded", "sharp")
 
 
 def _score_range(scores: Scores) -> Floats:

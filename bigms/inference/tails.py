@@ -13,21 +13,21 @@ _LEAST_DIRECT = math.log(1e-100)
 
 
 class Tail(Protocol):
-    def critical_value(self, log_probability: float) -> float | Floats: ...
+    def critical_value(self, log_probability: Floats) -> Floats: ...
     def log_probability(self, statistic: Floats) -> Floats: ...
 
 
 class Normal:
-    def critical_value(self, log_probability: float) -> float:
-        return -float(special.ndtri_exp(log_probability))
+    def critical_value(self, log_probability: Floats) -> Floats:
+        return np.asarray(-special.ndtri_exp(log_probability))
 
     def log_probability(self, statistic: Floats) -> Floats:
         return np.asarray(special.log_ndtr(-statistic))
 
 
 class Hoeffding:
-    def critical_value(self, log_probability: float) -> float:
-        return math.sqrt(-log_probability / 2)
+    def critical_value(self, log_probability: Floats) -> Floats:
+        return np.sqrt(-log_probability / 2)
 
     def log_probability(self, statistic: Floats) -> Floats:
         return -2 * statistic**2
@@ -37,15 +37,15 @@ class Hoeffding:
 class Student:
     df: Floats
 
-    def critical_value(self, log_probability: float) -> Floats:
-        distinct, position = np.unique(self.df, return_inverse=True)
-        if log_probability > _LEAST_DIRECT:
-            values = np.abs(special.stdtrit(distinct, math.exp(log_probability)))
-        else:
-            values = Student(distinct)._bisect(log_probability)
+    def critical_value(self, log_probability: Floats) -> Floats:
+        pairs, position = np.unique(self.df + 1j * log_probability, return_inverse=True)
+        df, level = pairs.real, pairs.imag
+        values = np.abs(special.stdtrit(df, np.exp(level)))
+        if (is_far := level < _LEAST_DIRECT).any():
+            values[is_far] = Student(df[is_far])._bisect(level[is_far])
         return np.asarray(values[position])
 
-    def _bisect(self, log_probability: float) -> Floats:
+    def _bisect(self, log_probability: Floats) -> Floats:
         """Values past 1e150, whose squares would overflow, are cut off there."""
         low, high = np.zeros_like(self.df), np.full_like(self.df, math.log(1e150))
         for _ in range(64):

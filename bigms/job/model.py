@@ -20,7 +20,7 @@ from bigms.job.fields import (
 )
 from bigms.limits import MAX_QUANTILES
 
-Region = Literal["guarded", "asymptotic", "finite", "sample"]
+Region = Literal["guarded", "asymptotic", "finite", "sample", "sharp"]
 Design = Literal["random", "fixed"]
 
 

@@ -12,8 +12,10 @@ import polars as pl
 from bigms.aggregate.moments import Moments
 from bigms.arrays import Floats
 from bigms.errors import InputError
+from bigms.inference.chains import Chains
 from bigms.inference.regions import Intervals, intervals
 from bigms.inference.scores import score_cells
+from bigms.inference.sharp import Sharp
 from bigms.job.model import Model
 from bigms.job.scenarios import Scenario
 from bigms.limits import MAX_GROUPS
@@ -53,7 +55,13 @@ class Group:
         return self.constraints.regressors[0], self.moments.ones, self.moments.weight
 
     def intervals(self, scenario: Scenario) -> Intervals:
-        return intervals(score_cells(self.moments, scenario.tau, scenario.design), scenario.region)
+        found = intervals(score_cells(self.moments, scenario.tau, scenario.design), scenario.region)
+        if scenario.region != "sharp":
+            return found
+        limits = self.constraints
+        has_other_interval = not np.array_equal(limits.free[0], limits.free[-1])
+        chains = Chains.of(limits.profile[0], limits.scale * limits.first, has_other_interval)
+        return Sharp(found.scores, found.terms, chains)
 
 
 def make_groups(

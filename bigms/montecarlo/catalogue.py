@@ -10,6 +10,7 @@ from scipy import special
 
 from bigms.errors import InputError
 from bigms.job.model import Model
+from bigms.montecarlo.adverse import on_one_side, with_cliff
 from bigms.montecarlo.design import Design
 from bigms.montecarlo.sampling import Clustered, FixedCells
 from bigms.text import suggest
@@ -85,6 +86,18 @@ def _builders() -> dict[str, Callable[[str], Design]]:
         shares, 300, 100, 0.3, cluster_weight_sigma=0.7, row_weight_sigma=0.35, home_share=0.7
     )
     regional = Clustered((1.0,) * 40, 60, 160, 0.1, strata=30, stratum_columns=("region",))
+    four = even_effects(sex=2, group=2)
+    thin = np.reshape(few.shares, (7, 4)) / np.array([30, 1, 1, 1, 1, 1, 30])[:, None]
+    thin_ends = Clustered(tuple(thin.ravel().tolist()), 60, 160, 0.05)
+    by_cluster = Clustered(few.shares, 60, 160, 0.1, cluster_columns=("sex", "group"))
+    age_by_cluster = Clustered(few.shares, 120, 80, 0.1, cluster_columns=("age",))
+    short = Clustered(dirichlet_shares(2 * 2 * 2), 30, 300, 0.2)
+
+    def above(
+        n_ages: int, effects: Effects, tau: float, sampling: Clustered
+    ) -> Callable[[str], Design]:
+        return lambda name: on_one_side(logit_design(name, n_ages, effects, tau, 1, sampling), 1)
+
     return {
         "homoskedastic": partial(paper_design, heteroskedastic=False),
         "heteroskedastic": partial(paper_design, heteroskedastic=True),
@@ -96,6 +109,14 @@ def _builders() -> dict[str, Callable[[str], Design]]:
         "segregated": on_grid(13, even, 0.12, 0.05, segregated),
         "regional": on_grid(4, even_effects(region=10), 0.3, 0.02, regional),
         "many-clusters": on_grid(13, even, 0.12, 0.02, Clustered(shares, 3000, 100, 0.1)),
+        "all-below": lambda name: on_one_side(paper_design(name, heteroskedastic=False), -1),
+        "all-above": above(7, four, 0.1, few),
+        "short-chains": above(2, four, 0.1, short),
+        "cliff": lambda name: with_cliff(logit_design(name, 7, four, 0.1, 1, few)),
+        "thin-ends": above(7, four, 0.1, thin_ends),
+        "by-cluster": above(7, four, 0.1, by_cluster),
+        "age-by-cluster": above(7, four, 0.1, age_by_cluster),
+        "by-stratum": above(4, even_effects(region=10), 0.3, regional),
     }
 
 

@@ -16,9 +16,9 @@ from bigms.job.scenarios import Scenario
 from bigms.montecarlo.design import Design
 from bigms.montecarlo.population import Population, Solved
 from bigms.output.observers import Observer
-from bigms.run.executor import Executor, Threads
-from bigms.run.graph import Graph
-from bigms.run.stages import Stages
+from bigms.pipeline.executor import Executor, Threads
+from bigms.pipeline.graph import Graph
+from bigms.pipeline.stages import Stages
 from bigms.solve.constraints import Constraints
 from bigms.text import suggest
 

@@ -8,6 +8,7 @@ from bigms import __version__
 from bigms.job.model import Job, Section
 
 FILE: Final = "manifest.json"
+REPORT: Final = "report.html"
 FORMAT: Final = "bigms"
 FORMAT_VERSION: Final = 1
 _PACKAGES = ("dask", "formulaic", "highspy", "numpy", "pandas", "polars", "pyarrow", "scipy")

@@ -21,6 +21,8 @@ _ACTIVITIES = {
     "fit": "Fitting the signs",
     "label": "Labelling targets",
     "write": "Writing tables",
+    "report": "Drawing the report",
+    "draw": "Drawing samples",
     "simulate": "Writing rows",
 }
 _PROGRESS_SECONDS = 5

@@ -7,7 +7,7 @@ from bigms.paper.applications import application_tables, counts_in_text
 from bigms.paper.comparison import Comparison
 from bigms.paper.simulations import paper_experiments, simulation_tables
 from bigms.paper.stand_ins import run_stand_ins
-from bigms.run.executor import Executor
+from bigms.pipeline.executor import Executor
 from bigms.text import count
 
 _PREFACE = """\

@@ -10,7 +10,7 @@ from bigms.montecarlo.runner import Experiment, run_experiment
 from bigms.paper import published
 from bigms.paper.comparison import Comparison, Figure
 from bigms.paper.tolerances import frequency_tolerance, mean_tolerance, sd_tolerance
-from bigms.run.executor import Executor
+from bigms.pipeline.executor import Executor
 
 _ALPHA = 0.05
 _BASE_ROWS = sum(RESUME_SIZES)

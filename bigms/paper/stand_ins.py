@@ -9,8 +9,8 @@ import polars as pl
 
 from bigms.errors import InputError
 from bigms.job.load import load_job
-from bigms.run.executor import Executor
-from bigms.run.pipeline import run_job
+from bigms.pipeline.executor import Executor
+from bigms.pipeline.run import run_job
 from bigms.text import describe_cell
 
 CHECKOUT_JOBS = Path(__file__).parents[2] / "jobs"

@@ -13,7 +13,7 @@ from bigms.job.model import Csv
 from bigms.model.labeller import Labeller
 from bigms.model.saved import Saved
 from bigms.output.tables import TARGETS, renames
-from bigms.run.targets import Vocabulary, plan_table
+from bigms.pipeline.targets import Vocabulary, plan_table
 from bigms.score.accuracy import Accuracy, Truth
 from bigms.score.distinct import DistinctLabeller
 

@@ -3,8 +3,8 @@ import json
 import polars as pl
 import pytest
 
-from bigms.run.cluster import remote_cluster
-from bigms.run.pipeline import run_job
+from bigms.pipeline.cluster import remote_cluster
+from bigms.pipeline.run import run_job
 from tests.helpers import DESIGN, REGIONS, ROOT, Result, Workspace, assert_same, synthetic
 from tests.processes import DaskProcesses, wait_until
 

@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 from bigms.errors import BigmsError, InputError
-from bigms.run.cluster import remote_cluster
-from bigms.run.pipeline import run_job
+from bigms.pipeline.cluster import remote_cluster
+from bigms.pipeline.run import run_job
 from tests.helpers import BIGMS, ROOT, bigms, snapshot, synthetic
 from tests.processes import DaskProcesses, free_port, is_listening, running, wait_until
 

@@ -13,8 +13,8 @@ import psutil
 import pytest
 
 from bigms.data import parts
-from bigms.run import scan, shuffle
-from bigms.run.pipeline import run_job
+from bigms.pipeline import scan, shuffle
+from bigms.pipeline.run import run_job
 from tests.cluster.conftest import KEYS
 from tests.helpers import BIGMS, DESIGN, ROOT, Result, assert_same, bigms
 from tests.processes import DaskProcesses, running, wait_until

@@ -11,7 +11,7 @@ from bigms.data.source import Source
 from bigms.errors import InputError
 from bigms.job.load import load_job
 from bigms.job.model import Csv
-from bigms.run.pipeline import run_job
+from bigms.pipeline.run import run_job
 from tests.helpers import DESIGN, Result, assert_same, synthetic
 
 CLEAN = 'x,g,w,y\n1,Zürich,1234.5,0\n2,"a, b",0.25,1\n3,c,,1\n4,c,3000,0\n'

@@ -13,7 +13,7 @@ from bigms.explore.report import inspect_source
 from bigms.explore.starter import write_starter
 from bigms.job.load import load_job, load_source
 from bigms.job.model import Csv
-from bigms.run.pipeline import run_job
+from bigms.pipeline.run import run_job
 from tests.helpers import Result, bigms, synthetic
 
 

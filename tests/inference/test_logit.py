@@ -4,7 +4,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import special
 
-from bigms.run import shuffle
+from bigms.pipeline import shuffle
 from tests.helpers import DESIGN, assert_same, from_counts, synthetic
 
 ROWS = synthetic()

@@ -58,7 +58,7 @@ def test_a_job_saved_on_windows(encoding, path):
         ("inference.tau=[]", "inference.tau cannot be []"),
         ("inference.alpha=nan", "inference.alpha cannot be nan"),
         ("inference.epsilon=-1", "greater than or equal to 0"),
-        ("inference.region=guard", "'guarded', 'asymptotic', 'finite' or 'sample'"),
+        ("inference.region=guard", "'guarded', 'asymptotic', 'finite', 'sample' or 'sharp'"),
         ("inference=3", "it should be a table"),
         ("model.box=[3, 1]", "lower at most upper"),
         ("model.scale=2", "1 or -1"),

@@ -4,7 +4,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from bigms.aggregate import pieces
-from bigms.run import shuffle
+from bigms.pipeline import shuffle
 from tests.helpers import DESIGN, REGIONS, synthetic
 
 # Clusters span the states, and state 2 lacks the reference level of g.
@@ -20,7 +20,7 @@ TABLES = ("scenarios", "cells", "coefficients", "targets", "logit")
 @pytest.mark.parametrize(
     "design",
     [
-        DESIGN | {"region": REGIONS, "design": ["fixed", "random"]},
+        DESIGN | {"region": [*REGIONS, "sharp"], "design": ["fixed", "random"]},
         {"index": "x + g", "region": REGIONS},
         {"index": "x + g", "weight": "w", "replicates": {"columns": "r?", "method": "brr"}},
     ],

@@ -82,7 +82,7 @@ def test_a_search_that_runs_out_of_time_still_fits_and_reports_its_gap(work):
     assert "ended at model.time_limit" in result.warnings
 
 
-@pytest.mark.parametrize("region", ["asymptotic", "finite", "guarded"])
+@pytest.mark.parametrize("region", ["asymptotic", "finite", "guarded", "sharp"])
 def test_widening_stops_at_the_largest_alpha_that_fits(region, work):
     keys = DESIGN | {"region": region}
     widened = work.run(BENT, **keys, alpha=0.9, on_conflict="widen")

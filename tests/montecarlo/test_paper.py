@@ -9,7 +9,7 @@ from bigms.errors import InputError
 from bigms.paper.comparison import Figure
 from bigms.paper.simulations import paper_experiments, simulation_tables
 from bigms.paper.tolerances import frequency_tolerance, mean_tolerance, sd_tolerance
-from bigms.run.executor import Threads
+from bigms.pipeline.executor import Threads
 from tests.helpers import ROOT
 from tests.montecarlo.commands import invoke
 

@@ -12,7 +12,7 @@ from bigms.montecarlo.catalogue import logit_design, named_design
 from bigms.montecarlo.measures import mean, measure_table, standard_deviation
 from bigms.montecarlo.runner import Experiment, run_experiment
 from bigms.montecarlo.sampling import Clustered, FixedCells
-from bigms.run.executor import Threads
+from bigms.pipeline.executor import Threads
 from tests.helpers import REGIONS
 from tests.montecarlo.commands import invoke
 from tests.oracles import cell_results, linprog_bounds

@@ -11,8 +11,8 @@ import sys
 import pytest
 
 from bigms.output import disk_folder
-from bigms.run.executor import Threads
-from bigms.run.pipeline import run_job
+from bigms.pipeline.executor import Threads
+from bigms.pipeline.run import run_job
 from tests.helpers import DESIGN, Result, assert_same, snapshot, synthetic
 from tests.processes import die_at, exit_code_of
 

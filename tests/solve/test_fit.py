@@ -70,7 +70,7 @@ def test_the_cells_in_conflict_are_irreducible(seed, work):
         assert linprog_bounds(regressors, signs * keep, regressors[0]) is not None
 
 
-@pytest.mark.parametrize("region", ["asymptotic", "finite", "guarded"])
+@pytest.mark.parametrize("region", ["asymptotic", "finite", "guarded", "sharp"])
 def test_the_p_value_is_the_alpha_at_which_the_model_starts_to_fail(region, work):
     rows = synthetic(n=8000).with_columns(pl.col("x").replace({0: 5, 5: 0}), psu=pl.int_range(8000))
     keys = DESIGN | {"region": region}

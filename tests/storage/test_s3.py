@@ -15,8 +15,8 @@ from bigms.errors import BigmsError, InputError
 from bigms.job.load import load_job
 from bigms.output import s3_folder
 from bigms.output.publish import publishing
-from bigms.run import scan
-from bigms.run.pipeline import run_job
+from bigms.pipeline import scan
+from bigms.pipeline.run import run_job
 from bigms.storage.s3 import S3
 from tests.helpers import DESIGN, ROOT, Result, Workspace, assert_same, bigms, snapshot, synthetic
 from tests.processes import die_at, exit_code_of, free_port, is_listening, running, wait_until

@@ -1,0 +1,68 @@
+"""Checks a job against its sources, before any row is aggregated."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import polars as pl
+
+from bigms.data.profiles import Profiler
+from bigms.data.rows import RowPlan, plan_rows
+from bigms.data.source import Source, Table
+from bigms.job.model import Job
+from bigms.job.rules import check_combinations
+from bigms.job.scenarios import count_scenarios
+from bigms.output.destination import check_destination
+from bigms.output.tables import renames
+from bigms.pipeline.targets import TargetPlan, Vocabulary, plan_targets
+from bigms.solve.formula import Index, check_first_term, parse_index
+from bigms.solve.intervals import check_interval_terms
+from bigms.text import level_text
+
+
+@dataclass(frozen=True)
+class Plan:
+    job: Job
+    survey: Table
+    index: Index
+    rows: RowPlan
+    vocabulary: Vocabulary
+    targets: TargetPlan
+    n_scenarios: int
+    output: str
+
+    @cached_property
+    def renames(self) -> dict[str, str]:
+        data = self.job.data
+        design = [*data.strata, *data.cluster] if self.job.output.cluster_scores else []
+        return renames(
+            [*self.rows.cells.values(), *self.targets.columns, *design], self.job.model.by
+        )
+
+    @property
+    def value_labels(self) -> dict[str, dict[str, str]]:
+        return {
+            name: {level_text(code): label for code, label in labels.items()}
+            for name, labels in self.survey.value_labels.items()
+            if name in self.rows.cells.values() and name not in self.job.data.derive
+        }
+
+
+def make_plan(job: Job, profiler: Profiler) -> Plan:
+    check_combinations(job)
+    n_scenarios = count_scenarios(job.inference)
+    source = Source.open("data.source", job.data.source, job.data.csv)
+    known = [*source.columns, *job.data.derive, *job.model.intervals]
+    index = parse_index(job.model.index, known)
+    check_interval_terms(job.model, index)
+    rows, survey = plan_rows(job.data, job.model, source, index.variables, profiler)
+    text_columns = {name for name, kind in rows.cell_schema.items() if not kind.is_numeric()}
+    check_first_term(index, text_columns, survey.non_numbers)
+    text = [name for name, kind in rows.reader.plain_schema.items() if kind == pl.String]
+    words = Vocabulary(source.columns, text, rows.cell_schema, index.variables)
+    targets = plan_targets(job, words, profiler)
+    output = job.output.folder
+    keep = [part.file.path for part in (*survey.parts, *targets.parts)]
+    if isinstance(job.output.checkpoint, str):
+        keep.append(job.output.checkpoint)
+    check_destination(output, keep)
+    return Plan(job, survey, index, rows, words, targets, n_scenarios, output)

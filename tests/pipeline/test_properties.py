@@ -1,0 +1,76 @@
+"""What must not change a result, and what may only narrow it."""
+
+import itertools
+
+import numpy as np
+import polars as pl
+import pytest
+
+from bigms.aggregate import pieces
+from bigms.pipeline import scan, shuffle, targets
+from tests.helpers import DESIGN, REGIONS, assert_same, synthetic
+
+GRID = {"region": REGIONS, "design": ["fixed", "random"], "tau": [0.3, "mean"]}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_row_order_and_file_split_change_nothing(seed, work):
+    rows, random = synthetic(seed), np.random.default_rng(seed)
+    expected = work.run(rows, **DESIGN, **GRID)
+    rows = (
+        rows.sort("stratum", "psu") if seed % 2 else rows.sample(fraction=1, shuffle=True, seed=1)
+    )
+    cuts = [0, *sorted(random.integers(0, rows.height, 11)), rows.height]
+    for number, (start, stop) in enumerate(itertools.pairwise(cuts)):
+        work.write(f"split/{number}.{'csv' if number % 5 == 4 else 'parquet'}", rows[start:stop])
+    assert_same(work.run(str(work.folder / "split"), **DESIGN, **GRID), expected)
+
+
+@pytest.mark.parametrize("dropped", ["index", "cluster", "strata"])
+def test_tasks_and_shuffles_change_nothing(dropped, work, monkeypatch):
+    keys = {key: value for key, value in DESIGN.items() if key != dropped} | GRID
+    keys["grid"] = {"x": {"start": 0, "stop": 5, "step": 0.1}}
+    source = work.write("groups.parquet", synthetic(), row_group_size=130)
+    expected = work.run(source, **keys)
+    keys["checkpoint"] = False
+    monkeypatch.setattr(scan, "PIECE_ROWS", 100)
+    monkeypatch.setattr(pieces, "TABLE_ENTRIES", 100)
+    monkeypatch.setattr(shuffle, "_LARGEST_BUCKET", 40)
+    monkeypatch.setattr(shuffle, "BUCKET_ENTRIES", 20)
+    monkeypatch.setattr(targets, "BLOCK_ROWS", 30)
+    monkeypatch.setattr(targets, "_LEAST_BLOCK_ROWS", 1)
+    assert_same(work.run(source, **keys), expected)
+
+
+@pytest.mark.parametrize(("seed", "factor"), list(enumerate([1e-12, 1 / 3, 7, 1e15])))
+def test_weight_scale_changes_nothing_but_the_weight_sums(seed, factor, work):
+    expected = work.run(synthetic(seed), **DESIGN, **GRID)
+    scaled = work.run(synthetic(seed).with_columns(pl.col("w") * factor), **DESIGN, **GRID)
+    scaled.cells = scaled.cells.with_columns(pl.col("weight_sum") / factor)
+    assert_same(scaled, expected)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_bounds_only_narrow_as_alpha_and_epsilon_grow(seed, work):
+    grid = {"alpha": [1e-6, 0.05, 0.9], "epsilon": [0, 0.1, 0.4], "region": REGIONS[1:]}
+    result = work.run(synthetic(seed), **DESIGN, **grid, design=["fixed", "random"])
+    ends = result.targets.filter(pl.col("reason") != "rejected")
+    pairs = ends.join(ends, on=["region", "design", "x", "g"], suffix="_more").filter(
+        pl.col("alpha") <= pl.col("alpha_more"), pl.col("epsilon") <= pl.col("epsilon_more")
+    )
+    assert (pairs["lower_more"] >= pairs["lower"] - 1e-9).all()
+    assert (pairs["upper_more"] <= pairs["upper"] + 1e-9).all()
+    for same in ("alpha", "epsilon"):
+        alone = pairs.filter(pl.col(same) == pl.col(f"{same}_more"))
+        assert (alone["lower_more"] > alone["lower"] + 1e-3).any()
+
+
+def test_rows_are_read_once_for_any_number_of_scenarios(work, monkeypatch):
+    calls, original = [], scan.sum_pieces
+    monkeypatch.setattr(scan, "sum_pieces", lambda *args: calls.append(1) or original(*args))
+    result = work.run(synthetic(), **DESIGN, **GRID)
+    assert len(calls) == 1
+    order = itertools.product([0.3, result.scenarios["tau"][-1]], REGIONS, ["fixed", "random"])
+    assert result.scenarios.select("tau", "region", "design").rows() == list(order)
+    rows = synthetic()
+    assert result.scenarios["tau"][-1] == pytest.approx(np.average(rows["y"], weights=rows["w"]))
