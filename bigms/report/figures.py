@@ -32,6 +32,7 @@ def figure(saved: Saved, kind: str, fit: int = 0) -> dict[str, Any]:
         raise InputError(f"There is no chart {kind!r}.{suggest(kind, KINDS)}")
     chosen = Folder(saved).fit(fit)
     chart = _CHARTS[kind](chosen)
+    saved.require_same_run()
     notes = chart.limits if kind == "scenarios" else [chosen.marked_title, *chart.limits]
     wrapped = (literal(line) for note in notes for line in textwrap.wrap(note, _LINE_LENGTH))
     lines = [f"<b>{chart.title}</b>", *wrapped]

@@ -3,7 +3,6 @@
 from importlib import resources
 
 from bigms.model.saved import Saved
-from bigms.output.tables import SCENARIOS
 from bigms.report.answer import answer, question, scope
 from bigms.report.charts.coefficient_bounds import terms_left_out
 from bigms.report.choice import default_fit, fits_around
@@ -49,8 +48,8 @@ def render(saved: Saved) -> str:
         account(folder),
         tag("footer", made, " The run's output folder has the full tables."),
     )
-    # Raises if another run replaced the folder meanwhile, so that no page mixes two.
-    saved.table(SCENARIOS)
+    # No page may mix two runs.
+    saved.require_same_run()
     head = tag(
         "head",
         _HEAD,

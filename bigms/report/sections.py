@@ -65,6 +65,9 @@ def _coefficients(fit: Fit) -> Html:
         "ratios can be known, so ",
         tag("code", clipped(fit.coefficients["term"][0])),
         f" is fixed at {fit.record.job.model.scale} and sets the unit.",
+        " A term with [T.level] compares that level with the one that has no term."
+        if fit.coefficients["term"].str.contains("[T.", literal=True).any()
+        else None,
         " The logit is on the same scale, and assumes more." * bool(fit.logit),
     )
     listed = coefficient_table(fit)

@@ -87,8 +87,8 @@ def _limits(fit: Fit, tiles: Tiles) -> Iterator[str]:
     if tiles.is_sample:
         yield (
             f"This is a sample: {tiles.n_read:,} of {fit.row['n_targets']:,} targets, in evenly "
-            "spaced stretches of their table. It is not random, so it may miss whole regions, "
-            "and a tile's other targets may have other labels."
+            "spaced stretches of their table. It is not random, so the axes may skip whole "
+            "ranges, and a tile's other targets may have other labels."
         )
     if ranged := [axis.name for axis in (tiles.across, *tiles.down) if axis.has_ranges]:
         yield f"Each tile covers a range of {clipped(in_words(ranged))}; their widths may differ."
