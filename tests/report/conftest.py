@@ -1,10 +1,12 @@
 import shutil
+from functools import cache
 
 import pytest
 from playwright.sync_api import sync_playwright
 
 from bigms.report.page import render
 
+_NAME = "report.html"
 _QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 
 
@@ -16,26 +18,39 @@ def browser():
         yield playwright.chromium.launch(executable_path=path, args=_QUIET)
 
 
-@pytest.fixture
-def show(browser, tmp_path):
-    """Opens a run's report offline. Any request, dialog or console error fails the test."""
-    faults, contexts = [], []
+@pytest.fixture(scope="module")
+def tab(browser):
+    """A page for the given options, and its faults. It is kept, since a new one is slow to open."""
 
-    def opened(saved, **options):
-        path = tmp_path / "report.html"
-        path.write_text(render(saved), "utf-8")
-        contexts.append(browser.new_context(offline=True, **options))
-        page = contexts[-1].new_page()
-        page.on("request", lambda r: r.url == path.as_uri() or faults.append(r.url))
+    @cache
+    def with_options(**options):
+        page, faults = browser.new_page(offline=True, **options), []
+        page.on("request", lambda r: r.is_navigation_request() or faults.append(r.url))
+        page.on("framenavigated", lambda f: f.url.endswith(_NAME) or faults.append(f.url))
         page.on("console", lambda m: m.type == "error" and faults.append(m.text))
         page.on("pageerror", lambda error: faults.append(error))
         page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+        return page, faults
+
+    return with_options
+
+
+@pytest.fixture
+def show(tab, tmp_path):
+    """Opens a run's report offline. Any request, dialog or console error fails the test."""
+    seen = []
+
+    def opened(saved, width=1000, scripts=True):
+        path = tmp_path / _NAME
+        path.write_text(render(saved), "utf-8")
+        page, faults = tab(java_script_enabled=scripts)
+        faults.clear()
+        seen.append(faults)
+        page.set_viewport_size({"width": width, "height": 800})
         page.goto(path.as_uri())
-        if options.get("java_script_enabled", True):
+        if scripts:
             page.evaluate("drawing")
         return page
 
     yield opened
-    for context in contexts:
-        context.close()
-    assert not faults
+    assert seen == [[]]

@@ -5,13 +5,13 @@ import polars as pl
 
 from tests.report.surveys import saved_run, stepped, zigzag
 
-PHONE = {"width": 390, "height": 800}
+PHONE = 390
 
 
 def drawn(page):
     """The visible charts that have marks in them."""
-    charts = page.locator(".chart:visible:has(.point)").all()
-    return [chart.get_attribute("data-kind") for chart in charts]
+    charts = page.locator(".chart:visible").filter(has=page.locator(".point"))
+    return charts.evaluate_all("charts => charts.map(chart => chart.dataset.kind)")
 
 
 def texts(page, kind, selector):
@@ -19,8 +19,8 @@ def texts(page, kind, selector):
 
 
 def rows(page, within):
-    lines = page.locator(f"{within} tr:visible").all()
-    return [line.locator("td").all_inner_texts() for line in lines]
+    lines = page.locator(f"{within} tr:visible").all_inner_texts()
+    return [line.split("\t") for line in lines]
 
 
 def test_the_answer_and_every_chart_are_shown_and_the_reader_can_switch(work, show):
@@ -50,7 +50,7 @@ def test_the_answer_and_every_chart_are_shown_and_the_reader_can_switch(work, sh
 
 
 def test_without_scripts_every_fit_can_be_read(work, show):
-    page = show(saved_run(work, stepped(), by=["g"]), java_script_enabled=False)
+    page = show(saved_run(work, stepped(), by=["g"]), scripts=False)
     first, second = page.locator(".headline:visible").all_inner_texts()
     assert "40.0% of the population with g = a, and below it for 40.0%" in first
     assert "40.0% of the population with g = b, and below it for 60.0%" in second
@@ -101,7 +101,7 @@ def test_five_thousand_cells_and_a_million_targets_fit_a_phone_and_five_megabyte
     survey = pl.DataFrame({"x": x, "g": g, "h": h, "y": x + g - h > 24.5})
     grid = {"x": {"start": 0, "stop": 49.995, "step": 0.005}}
     saved = saved_run(work, survey, index="x + C(g) + C(h)", region="sample", grid=grid)
-    page = show(saved, viewport=PHONE)
+    page = show(saved, width=PHONE)
     assert (work.folder / "report.html").stat().st_size < 5e6
     assert drawn(page) == ["labels", "cells", "coefficients"]
     counts = [row[2] for row in rows(page, ".answer tbody")[:3]]
@@ -109,12 +109,12 @@ def test_five_thousand_cells_and_a_million_targets_fit_a_phone_and_five_megabyte
     limits = " ".join(page.locator(".limits").all_inner_texts())
     assert "pools all values of h" in limits
     assert "200 of 5,000 cells" in limits
-    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE
 
 
 def test_bins_are_named_by_their_ends_and_a_cropped_chart_says_so(work, show):
     keys = {"index": "x + g", "bins": {"x": [0, 2.5, 3.5, 6]}, "grid": {"x": [0, 3, 6]}}
-    page = show(saved_run(work, stepped(), **keys), viewport={"width": 250, "height": 800})
+    page = show(saved_run(work, stepped(), **keys), width=250)
     assert "x = 2.5 to 3.5, g = a" in texts(page, "cells", ".ytick text")
     assert texts(page, "labels", ".xtick text") == ["0", "3", "6"]
     assert "The survey has x only in ranges" in page.inner_text(".cautions")
