@@ -8,7 +8,7 @@ import polars as pl
 from bigms.report.reading import Folder, spread
 
 # From the region whose labels are safest to act on.
-_REGIONS = ("guarded", "finite", "asymptotic", "sample")
+_REGIONS = ("guarded", "finite", "sharp", "asymptotic", "sample")
 
 
 def default_fit(folder: Folder) -> int:

@@ -116,4 +116,5 @@ def _cell_table(fit: Fit, cells: list[Cell]) -> Html:
         [equations(c.levels), finding(fit, c), percent(c.mean), c.interval, f"{c.n_rows:,}"]
         for c in cells
     )
-    return table(["Cell", "Finding", "Share", "Interval", "Rows"], rows, texts=2)
+    interval = "Interval tested" if fit.row["region"] == "sharp" else "Interval"
+    return table(["Cell", "Finding", "Share", interval, "Rows"], rows, texts=2)

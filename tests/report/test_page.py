@@ -78,3 +78,9 @@ def test_a_replaced_folder_is_refused(work):
 
 def test_a_share_is_never_rounded_to_none_or_all():
     assert list(map(percent, [0, 1e-6, 0.99999, 1])) == ["0.0%", "<0.1%", ">99.9%", "100.0%"]
+
+
+def test_sharp_is_preferred_to_sample_and_its_widths_are_explained(work):
+    html = render(saved_run(work, stepped(), region=["sample", "sharp"]))
+    assert shown_fits(html) == [1, 0]
+    assert html.count("not a confidence interval") == 1

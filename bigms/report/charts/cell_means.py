@@ -95,5 +95,10 @@ def _limits(fit: Fit, cells: Sequence[Cell]) -> Iterator[str]:
         yield "The sample region allows nothing for sampling error, so there are no intervals."
     elif fit.row["log10_alpha_used"] < math.log10(fit.row["alpha"]) - 1e-9:
         yield "The intervals are the widened ones."
+    if fit.row["region"] == "sharp":
+        yield (
+            f"In the sharp region, an interval shows only the distance from {fit.threshold} that "
+            "the cell had to clear. It is not a confidence interval for the share."
+        )
     if any(math.isinf(cell.reach) for cell in cells):
         yield "A dotted line is an unbounded interval: that cell's error cannot be estimated."
