@@ -1,6 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from bigms.report import page
 from tests.helpers import Workspace
 
 settings.register_profile(
@@ -11,6 +12,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def light_reports(request, monkeypatch):
+    """Every run still draws its report, but only the report's own tests need 2 MB of plotly.js."""
+    if request.path.parent.name != "report":
+        monkeypatch.setattr(page, "packed_plotly", str)
 
 
 @pytest.fixture

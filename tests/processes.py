@@ -9,6 +9,8 @@ import sys
 import time
 from contextlib import ExitStack, contextmanager, suppress
 
+from bigms.report import page
+
 DASK = [sys.executable, "-m", "dask"]
 
 
@@ -66,10 +68,15 @@ def exit_code_of(function, *args):
     """Call it in a new process that has bigms imported already."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["tests.helpers", "s3fs"])
-    process = context.Process(target=function, args=args, daemon=True)
+    process = context.Process(target=_with_light_reports, args=(function, *args), daemon=True)
     process.start()
     process.join(90)
     return process.exitcode
+
+
+def _with_light_reports(function, *args):
+    page.packed_plotly = str
+    function(*args)
 
 
 def die_at(step):

@@ -170,8 +170,11 @@ class Steps(Section):
     """Evenly spaced values from start to stop, both included."""
 
     start: Step
+    """The first value."""
     stop: Step
+    """The last value, if a step lands on it."""
     step: Step = 1
+    """The distance between values."""
 
     @model_validator(mode="after")
     def _ascending(self) -> Self:

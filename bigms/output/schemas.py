@@ -1,7 +1,6 @@
-"""Generates the schemas folder: python -m bigms.output.schemas schemas"""
+"""Generates schemas/ and the reference pages. In the checkout: python -m bigms.output.schemas"""
 
 import json
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +8,14 @@ import polars as pl
 
 from bigms.job.model import Job
 from bigms.output.manifest import Manifest
+from bigms.output.reference import reference_pages
 from bigms.output.tables import LAYOUTS, ON_REQUEST, Columns, Layout
 
 _DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
 
 
 def generate() -> dict[str, str]:
-    """The text of each schema file, by name."""
+    """The text of each file, by its path in the checkout."""
     manifest = Manifest.model_json_schema(mode="serialization")
     for section in ("Model", "SurveyColumns"):
         _allow_infinite_bounds(manifest["$defs"][section])
@@ -24,7 +24,8 @@ def generate() -> dict[str, str]:
         "manifest.schema.json": _DIALECT | manifest,
         **{f"{layout.name}.arrow.json": _table(layout) for layout in LAYOUTS},
     }
-    return {name: json.dumps(document, indent=2) + "\n" for name, document in documents.items()}
+    schemas = {f"schemas/{n}": json.dumps(d, indent=2) + "\n" for n, d in documents.items()}
+    return schemas | {f"docs/{name}": text for name, text in reference_pages(documents).items()}
 
 
 def _allow_infinite_bounds(node: Any) -> None:
@@ -57,4 +58,4 @@ def _fields(columns: Columns) -> list[dict[str, Any]]:
 
 if __name__ == "__main__":
     for name, text in generate().items():
-        Path(sys.argv[1], name).write_text(text, encoding="utf-8")
+        Path(name).write_text(text, encoding="utf-8")

@@ -26,7 +26,7 @@ def test_json_logs_tell_the_whole_run(survey, cluster):
     done = bigms(*survey.arguments, "--scheduler", cluster.address, "--log-format", "json")
     log = events(done.stderr)
     stages = [event["stage"] for event in log if event["event"] == "stage_finished"]
-    assert stages == ["plan", "scan", "shuffle", "fit", "label", "write"]
+    assert stages == ["plan", "scan", "shuffle", "fit", "label", "write", "report"]
     assert {"progress", "warning"} <= {event["event"] for event in log}
     assert (log[-1]["event"], log[-1]["output"]) == ("finished", str(survey.out))
 

@@ -38,7 +38,7 @@ SAVINGS = {
     "crlf": (CLEAN.replace("\n", "\r\n"), ""),
     "cr": (CLEAN.replace("\n", "\r"), ""),
     "ctrl-z": (CLEAN + "\x1a", ""),
-    "gzip": (gzip.compress(CLEAN.encode()), ""),
+    "gzip": (gzip.compress(CLEAN.encode(), mtime=0), ""),
     "spaces": (CLEAN.replace(",", " , ").replace("a ,  b", "a, b"), ""),
     "blank rows": ("\n" + CLEAN.replace("\n", "\n\n,,,\n,\n \n"), ""),
     "NA": (CLEAN.replace(",,", ",NA,"), ""),
@@ -90,7 +90,7 @@ def test_a_file_saved_another_way_has_the_same_rows(saving, block_bytes, work, m
         ("x,g\n1,NA\n2,ZA\n", 'add g = ["NA"] to data.missing'),
         ("x,g\n1,a\n2,Москва\n".encode("cp1251"), "line 3: the text is neither"),
         (CLEAN.encode() + "5,é,1,1\n".encode("latin-1"), "data.csv.encoding"),
-        (gzip.compress(CLEAN.encode())[:-12], "Cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "Cannot read"),
         (b"PK\x03\x04sheet", "workbook"),
     ],
 )

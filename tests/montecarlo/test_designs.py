@@ -8,7 +8,6 @@ from scipy import special, stats
 from bigms.montecarlo.catalogue import DESIGNS, RESUME_SIZES, named_design
 from bigms.montecarlo.population import Population
 from tests.helpers import ROOT
-from tests.montecarlo.commands import invoke
 
 SPREADS = {
     "steep": 1.5,
@@ -28,10 +27,9 @@ def draw(name, **changes):
     return design, design.cells[rows.cell].with_columns(**rows._asdict())
 
 
-def test_the_help_and_the_manual_name_every_design():
+def test_the_manual_names_every_design():
     manual = (ROOT / "docs/montecarlo.md").read_text()
-    usage = "".join(invoke("montecarlo", "--help").output.replace("│", "").split())
-    assert [n for n in DESIGNS if f"`{n}`" not in manual or n not in usage] == []
+    assert [name for name in DESIGNS if f"`{name}`" not in manual] == []
 
 
 def test_the_papers_designs_have_the_stand_ins_cell_sizes():

@@ -43,7 +43,7 @@ def test_killing_the_driver_before_each_write(can_exchange, work):
     old, saved = snapshot(work.out), shutil.copytree(work.out.parent, work.folder / "saved")
     states = []
     # Only the last steps depend on the way that folders are swapped.
-    for step in itertools.count(0 if can_exchange else 55):
+    for step in itertools.count(0 if can_exchange else 60):
         shutil.rmtree(work.out.parent)
         shutil.copytree(saved, work.out.parent)
         code = exit_code_of(run_until_step, work.job(source, **NEW), step, can_exchange)

@@ -13,8 +13,11 @@ from tests.helpers import DESIGN, ROOT, synthetic
 STORED = {path.name: path.read_text() for path in (ROOT / "schemas").glob("*.json")}
 
 
-def test_the_stored_schemas_are_current():
-    assert generate() == STORED, "run: python -m bigms.output.schemas schemas"
+def test_the_stored_schemas_and_reference_pages_are_current():
+    generated = generate()
+    stale = [name for name, text in generated.items() if (ROOT / name).read_text() != text]
+    assert stale == [], "run: python -m bigms.output.schemas"
+    assert {f"schemas/{name}" for name in STORED} <= set(generated)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "jobs").glob("*.toml")), ids=lambda p: p.name)

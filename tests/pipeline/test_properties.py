@@ -10,7 +10,7 @@ from bigms.aggregate import pieces
 from bigms.pipeline import scan, shuffle, targets
 from tests.helpers import DESIGN, REGIONS, assert_same, synthetic
 
-GRID = {"region": REGIONS, "design": ["fixed", "random"], "tau": [0.3, "mean"]}
+GRID = {"region": [*REGIONS, "sharp"], "design": ["fixed", "random"], "tau": [0.3, "mean"]}
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -52,7 +52,7 @@ def test_weight_scale_changes_nothing_but_the_weight_sums(seed, factor, work):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_bounds_only_narrow_as_alpha_and_epsilon_grow(seed, work):
-    grid = {"alpha": [1e-6, 0.05, 0.9], "epsilon": [0, 0.1, 0.4], "region": REGIONS[1:]}
+    grid = {"alpha": [1e-6, 0.05, 0.9], "epsilon": [0, 0.1, 0.4], "region": [*REGIONS[1:], "sharp"]}
     result = work.run(synthetic(seed), **DESIGN, **grid, design=["fixed", "random"])
     ends = result.targets.filter(pl.col("reason") != "rejected")
     pairs = ends.join(ends, on=["region", "design", "x", "g"], suffix="_more").filter(
@@ -70,7 +70,9 @@ def test_rows_are_read_once_for_any_number_of_scenarios(work, monkeypatch):
     monkeypatch.setattr(scan, "sum_pieces", lambda *args: calls.append(1) or original(*args))
     result = work.run(synthetic(), **DESIGN, **GRID)
     assert len(calls) == 1
-    order = itertools.product([0.3, result.scenarios["tau"][-1]], REGIONS, ["fixed", "random"])
+    order = itertools.product(
+        [0.3, result.scenarios["tau"][-1]], GRID["region"], ["fixed", "random"]
+    )
     assert result.scenarios.select("tau", "region", "design").rows() == list(order)
     rows = synthetic()
     assert result.scenarios["tau"][-1] == pytest.approx(np.average(rows["y"], weights=rows["w"]))

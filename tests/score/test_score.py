@@ -124,6 +124,7 @@ def test_an_edited_or_later_folder_is_refused(work):
             scored(work, FINE)
 
 
+@pytest.mark.filterwarnings("ignore::bigms.BigmsWarning")
 @pytest.mark.parametrize("version", range(1, manifest.FORMAT_VERSION + 1))
 def test_a_stored_folder_of_each_format_opens_and_scores(version, work):
     work.out = ROOT / f"tests/stored/output-v{version}"

@@ -171,7 +171,7 @@ def test_killing_the_driver_while_it_publishes(bucket, environment, work, monkey
     source, keys = work.write("s.parquet", synthetic(n=300)), {"checkpoint": False, "tau": 0.3}
     expected, states = work.run(source, **keys), []
     for step in itertools.count():
-        bucket.run(source, checkpoint=False)
+        bucket.run(source, checkpoint=False, where="x > 0")
         old = snapshot(bucket.download())
         job = bucket.job(source, **keys, path=f"{bucket.url}/out")
         if (code := exit_code_of(run_until_request, job, step, environment)) == 0:
