@@ -8,13 +8,15 @@ import sysconfig
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import clusters, regions, surveys, targets
+from benchmarks import clusters, growth, peers, regions, surveys, targets
 from benchmarks.measure import HERE, Settings
 
 CASES = {
     case.__name__: case
     for case in (
-        *(surveys.narrow, surveys.wide, targets.targets, surveys.checkpoint),
+        *(surveys.narrow, surveys.strings, surveys.wide, surveys.startup, surveys.score),
+        *(surveys.checkpoint, targets.targets, targets.nine, targets.memory),
+        *(growth.growth, peers.peers),
         *(regions.regions, regions.sharp),
         *(clusters.billion, clusters.pairs, clusters.scaling, clusters.dataframe),
     )

@@ -29,12 +29,21 @@ class Settings(NamedTuple):
     repeats: int
     scale: float
 
-    def survey(self, shape: str, rows: float, clusters: int | None = None) -> Path:
+    def survey(
+        self, shape: str, rows: float, clusters: int | None = None, rows_per_file: float = 2e6
+    ) -> Path:
         """A synthetic survey, written on first use."""
         count = int(rows * self.scale)
-        folder = self.data / f"{shape}-{count}"
+        folder = self.data / f"{shape}-{count}{f'-{clusters}' if clusters else ''}"
         if not (folder / "job.toml").exists():
-            options = ["--shape", shape, "--rows", str(count)]
+            options = [
+                "--shape",
+                shape,
+                "--rows",
+                str(count),
+                "--rows-per-file",
+                str(rows_per_file),
+            ]
             options += ["--clusters", str(clusters)] if clusters else []
             measure([*BIGMS, "simulate", folder, *options])
         return folder
@@ -79,12 +88,12 @@ def measure(command: Command) -> Cost:
     return Cost(seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9)
 
 
-def side_by_side(commands: Mapping[str, Command], repeats: int) -> list[Cost]:
+def side_by_side(commands: Mapping[str, Command], repeats: int, warm_up: bool = True) -> list[Cost]:
     """Median time and greatest memory. The commands take turns, after one round to warm up."""
-    rounds = [[measure(command) for command in commands.values()] for _ in range(repeats + 1)]
+    rounds = [[measure(command) for command in commands.values()] for _ in range(repeats + warm_up)]
     costs = [
         Cost(statistics.median(c.seconds for c in runs), max(c.gigabytes for c in runs))
-        for runs in zip(*rounds[1:], strict=True)
+        for runs in zip(*rounds[warm_up:], strict=True)
     ]
     for name, cost in zip(commands, costs, strict=True):
         print(f"  {name}: {cost}")

@@ -1,31 +1,62 @@
 """Whole runs against scripts that only aggregate."""
 
+import shutil
 import sys
 from pathlib import Path
 
-from benchmarks.measure import HERE, Command, Settings, report, side_by_side
+import polars as pl
+
+from benchmarks.measure import BIGMS, HERE, Command, Settings, measure, report, side_by_side
 
 NARROW = ["age", "drought", "cohort"]
 WIDE = [*NARROW, "region", "education"]
 
 
 def narrow(settings: Settings) -> None:
-    large, small = (settings.survey("narrow", rows) for rows in (1e8, 1e7))
-    commands = _contenders(settings, large, NARROW)
-    commands["bigms on a tenth of the rows"] = settings.run(small / "job.toml")
-    bigms, polars, duckdb, tenth = side_by_side(commands, settings.repeats)
-    report("time / Polars", bigms.seconds / polars.seconds, at_most=1.25)
-    report("time / DuckDB", bigms.seconds / duckdb.seconds)
-    report("GB", bigms.gigabytes, at_most=1)
-    report("memory / that on a tenth", bigms.gigabytes / tenth.gigabytes, at_most=1.5)
+    _against_scripts(settings, settings.survey("narrow", 1e8), NARROW, 0.8, gigabytes=1)
+
+
+def strings(settings: Settings) -> None:
+    numeric = settings.survey("narrow", 1e8)
+    folder = numeric.with_name(f"{numeric.name}-strings")
+    if not (folder / "job.toml").exists():
+        folder.mkdir(exist_ok=True)
+        for file in numeric.glob("*.parquet"):
+            pl.read_parquet(file).with_columns(
+                drought=pl.col("drought").replace_strict({0: "no drought", 1: "drought"}),
+                cohort=pl.format("born in the {}s", "cohort"),
+                cluster=pl.format("district-{}", pl.col("cluster").cast(str).str.zfill(6)),
+            ).write_parquet(folder / file.name, row_group_size=250_000)
+        shutil.copy(numeric / "job.toml", folder)
+    _against_scripts(settings, folder, NARROW, 1, gigabytes=1)
 
 
 def wide(settings: Settings) -> None:
-    commands = _contenders(settings, settings.survey("wide", 2e7), WIDE)
-    bigms, polars, duckdb = side_by_side(commands, settings.repeats)
-    report("time / DuckDB", bigms.seconds / duckdb.seconds, at_most=1.25)
-    report("time / Polars", bigms.seconds / polars.seconds)
-    report("GB", bigms.gigabytes, at_most=2.5)
+    _against_scripts(settings, settings.survey("wide", 2e7), WIDE, 0.8, gigabytes=1.5)
+
+
+def startup(settings: Settings) -> None:
+    commands = {
+        "imports": [sys.executable, "-c", "import polars, pandas, scipy.special"],
+        "bigms --help": [*BIGMS, "--help"],
+        "cholesterol": settings.run(HERE.parent / "jobs/cholesterol.toml"),
+    }
+    imports, usage, job = side_by_side(commands, 3 * settings.repeats)
+    report("--help / imports", usage.seconds / imports.seconds, at_most=0.5)
+    report("cholesterol / imports", job.seconds / imports.seconds, at_most=2)
+
+
+def score(settings: Settings) -> None:
+    folder = settings.survey("wide", 1e7, rows_per_file=1e7)
+    measure(settings.run(folder / "job.toml"))
+    (file,), out = folder.glob("*.parquet"), settings.data / "scored.parquet"
+    copy = "import polars, sys; polars.scan_parquet(sys.argv[1]).sink_parquet(sys.argv[2])"
+    commands = {
+        "bigms score": [*BIGMS, "score", settings.data / "out", file, "--out", out],
+        "Polars copy": [sys.executable, "-c", copy, file, out],
+    }
+    scored, copied = side_by_side(commands, settings.repeats)
+    report("time / copy", scored.seconds / copied.seconds, at_most=3)
 
 
 def checkpoint(settings: Settings) -> None:
@@ -44,10 +75,18 @@ def checkpoint(settings: Settings) -> None:
         report("rerun / first run", warm.seconds / cold.seconds, at_most=limit)
 
 
-def _contenders(settings: Settings, folder: Path, keys: list[str]) -> dict[str, Command]:
+def _against_scripts(
+    settings: Settings, folder: Path, keys: list[str], ratio: float, gigabytes: float
+) -> None:
     files = folder / "*.parquet"
-    return {
+    commands: dict[str, Command] = {
         "bigms run": settings.run(folder / "job.toml"),
         "Polars script": [sys.executable, HERE / "polars_script.py", files, *keys],
         "DuckDB script": [sys.executable, HERE / "duckdb_script.py", files, *keys],
+        "decoding alone": [sys.executable, HERE / "decode_script.py", files],
     }
+    bigms, polars, duckdb, floor = side_by_side(commands, settings.repeats)
+    faster = min(polars.seconds, duckdb.seconds)
+    report("time / the faster script", bigms.seconds / faster, at_most=ratio)
+    report("time / decoding", bigms.seconds / floor.seconds)
+    report("GB", bigms.gigabytes, at_most=gigabytes)

@@ -10,8 +10,9 @@ import numpy as np
 
 from bigms.arrays import Floats, Ints
 
-# What the largest cell at a step keeps of its α/J. The rest goes to its chain.
-_KEPT = 1 / 3
+# What the largest cell at a step keeps of its α/J. The rest goes to its chain. Any less than
+# the guarded region's half would weaken the test of the model.
+_KEPT = 0.5
 # It takes a turn only if it has this share of the rows of the largest cell still to come.
 _THICK = 0.5
 

@@ -28,11 +28,11 @@ def literal_claims(chains, direction, p, sizes, alpha):
             key=lambda j: (-direction * chains.height[j], -sizes[j]),
         )
         leads = {chains.height[j]: j for j in reversed(cells)}.values()
-        alone = {j: alpha / n / (3 if j in leads else 1) for j in cells}
+        alone = {j: alpha / n / (2 if j in leads else 1) for j in cells}
         claims |= {j for j in cells if p[j] < alone[j]}
         for place, j in enumerate(cells):
             if j in leads and sizes[j] and 2 * sizes[j] >= max(sizes[cells[place:]]):
-                pooled = 2 / 3 * len(leads) * alpha / n
+                pooled = 0.5 * len(leads) * alpha / n
                 if p[j] < alone[j] + (pooled / 2 if place else pooled):
                     claims.add(j)
                 elif not any(p[k] < alone[k] for k in cells[place:]):
@@ -105,7 +105,7 @@ def test_a_cell_in_its_turn_needs_less_and_a_thin_one_is_passed_over(scale, work
         [-1, 0, 0, 1, 0],
         [-1, 0, 1, 1, 0],
     )
-    share = 0.05 * (1 / 15 + 1 / 3)
+    share = 0.05 * (1 / 10 + 1 / 4)
     assert sharp["half_width"][2] == pytest.approx(stats.t.isf(share, 199) * math.sqrt(50) / 804)
 
 
