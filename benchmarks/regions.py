@@ -8,6 +8,7 @@ import polars as pl
 from scipy import special
 
 from benchmarks.measure import Settings, report, side_by_side
+from bigms.formula.index import parse_index
 from bigms.inference.regions import needs_strict_fit
 from bigms.job.model import Model
 from bigms.job.scenarios import Scenario
@@ -16,7 +17,6 @@ from bigms.montecarlo.catalogue import DESIGNS, named_design
 from bigms.montecarlo.design import Design
 from bigms.montecarlo.measures import measure_table
 from bigms.montecarlo.runner import Experiment, run_experiment
-from bigms.solve.formula import parse_index
 
 REGIONS = ("asymptotic", "guarded", "sharp")
 ALPHA = 0.05

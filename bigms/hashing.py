@@ -6,7 +6,6 @@ Polars's own hashes may differ between its versions.
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import polars as pl
 from numpy.typing import NDArray
 
@@ -33,6 +32,8 @@ def _words(values: pl.Series) -> Words:
         return np.where(is_whole, whole.view(np.uint64), numbers.view(np.uint64))
     if values.dtype == pl.Binary:
         values = values.bin.encode("hex")
+    import pandas as pd
+
     text = values.cast(pl.String).fill_null("").to_numpy()
     return np.asarray(pd.util.hash_array(text, hash_key="bigms.draws.v1..", categorize=False))
 

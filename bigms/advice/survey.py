@@ -43,9 +43,16 @@ def about_survey(plan: Plan, survey: Survey) -> Iterator[str]:
             f"{count(rows_each, 'row')}. The column {name!r} has {sizes[name]:,} values: cut it "
             "up with model.bins or data.derive, and more cells will get a sign."
         )
+    for bins in plan.rows.bins:
+        asked = plan.job.model.bins[bins.name]
+        if not isinstance(asked, list) and len(bins.edges) < len(asked.shares) + 2:
+            yield (
+                f"Quantiles of {bins.name!r} coincide, so it has only "
+                f"{count(len(bins.edges) - 1, 'bin')}. With few values, it may need no bins."
+            )
     if survey.shifts:
         yield from _about_replicates(plan, survey.shifts, moments.total_weight)
-    factors = {factor.expr for term in plan.index.formula for factor in term.factors}
+    factors = {factor for term in plan.index.terms for factor in term.factors}
     for values in cells.iter_columns():
         if values.dtype == pl.String:
             yield from _about_levels(plan, values.name, values.rename(""), values.name in factors)

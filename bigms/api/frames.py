@@ -11,6 +11,7 @@ import polars as pl
 
 from bigms.api.keys import Tree, plain
 from bigms.errors import InputError
+from bigms.formula.index import parse_index
 from bigms.storage import store_of
 from bigms.text import first_line
 
@@ -26,9 +27,10 @@ def as_source(data: Any, folder: str, needs: Needs = lambda name: True, client: 
     store.make_folder(folder)
     try:
         if library in ("dask", "dask_expr"):
+            data = data.reset_index() if data.index.name not in (None, *data.columns) else data
             needed = data[[name for name in data.columns if needs(str(name))]]
             options = {"scheduler": client} if client else {}
-            needed.to_parquet(folder, write_index=False, compute_kwargs=options)
+            needed.rename(columns=str).to_parquet(folder, write_index=False, compute_kwargs=options)
             return folder
         rows = _from_pandas(data, needs) if library == "pandas" else _from_other(data)
         names = rows.collect_schema().names()
@@ -42,6 +44,29 @@ def as_source(data: Any, folder: str, needs: Needs = lambda name: True, client: 
             "PyArrow or Dask frame whose columns each have one type, or a path."
         ) from None
     return folder
+
+
+def refuse_numeric_factors(data: Any, index: str) -> None:
+    """Parquet keeps only the numbers of such a categorical, which would then get a slope."""
+    if type(data).__module__.startswith(("pandas", "dask")):
+        factors = {n: k for n, k in data.dtypes.items() if k == "category"}
+        names = [str(n) for n, kind in factors.items() if kind.categories.dtype.kind in "iuf"]
+    else:
+        fields = data.schema if type(data).__module__.startswith("pyarrow") else ()
+        names = [
+            f.name
+            for f in fields
+            if re.match(r"dictionary<values=(u?int|float|double)", str(f.type))
+        ]
+    if not names or not isinstance(index, str):
+        return
+    words = re.findall(r"`([^`]*)`|(\w+)", index)
+    for term in parse_index(index, {*names, *(quoted or bare for quoted, bare in words)}).terms:
+        for name in (name for name in names if name in term.factors):
+            raise InputError(
+                f"The column {name!r} is a categorical with numeric levels. Write C({name}) in the "
+                "formula for a term per level, or make it a plain number for a slope."
+            )
 
 
 def named_in(tree: Tree) -> Needs:
@@ -72,14 +97,16 @@ def _from_pandas(data: Any, needs: Needs) -> pl.LazyFrame:
         data = data.reset_index()
     columns = []
     for name, values in data.items():
-        if not needs(str(name)):
+        if not needs(str(name)) or (values.dtype.kind == "O" and values.isna().all()):
             columns.append(pl.repeat(None, len(data), eager=True).alias(str(name)))
             continue
-        if values.dtype == "category":
-            kind = values.cat.categories.dtype
-            is_interval = str(kind).startswith("interval")
-            values = values.cat.rename_categories(str) if is_interval else values
-        columns.append(pl.Series(str(name), values))
+        kind = values.cat.categories.dtype if values.dtype == "category" else values.dtype
+        if str(kind).startswith(("interval", "period")):
+            values = values.astype("category").cat.rename_categories(str)
+        try:
+            columns.append(pl.Series(str(name), values))
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"the column {name!r} mixes types ({first_line(error)})") from None
     return pl.DataFrame(columns).lazy()
 
 
@@ -97,5 +124,5 @@ def _texts(node: Any) -> Iterator[str]:
     elif isinstance(node, list):
         for item in node:
             yield from _texts(item)
-    elif isinstance(node, str):
-        yield node
+    elif isinstance(node, str | int):
+        yield str(node)

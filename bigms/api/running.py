@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bigms.api.frames import as_source, named_in, naming_frames
+from bigms.api.frames import as_source, named_in, naming_frames, refuse_numeric_factors
 from bigms.api.keys import Tree, plain, with_keys
 from bigms.api.result import PathLike, Result
 from bigms.api.scratch import Scratch
@@ -64,6 +64,7 @@ def fit(
         raise InputError('Write the formula as "outcome ~ age + sex", or pass outcome="...".')
     keys = {"outcome": outcome.strip().replace("`", '"'), "index": index.strip()} | keys
     tree, scratch = with_keys({"output": {"checkpoint": False}}, keys), _scratch(out, client)
+    refuse_numeric_factors(data, keys["index"])
     with naming_frames(scratch.path):
         source = as_source(data, f"{scratch.path}/data", named_in(tree), client)
         tree["data"]["source"] = source

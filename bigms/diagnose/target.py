@@ -9,16 +9,17 @@ from typing import Any
 import polars as pl
 
 from bigms.arrays import Floats
+from bigms.data.conform import bind_as_in_survey
 from bigms.data.expressions import Derived
 from bigms.data.text_values import TextProfile, parse
 from bigms.data.types import as_key, column, without_codes
 from bigms.errors import InputError
+from bigms.formula.intervals import with_stand_ins
 from bigms.model.fitted import Fitted
 from bigms.model.groups import Group
 from bigms.model.labeller import Labeller
 from bigms.model.saved import Saved
 from bigms.output.tables import TARGETS
-from bigms.solve.intervals import with_stand_ins
 from bigms.text import describe_cell, describe_level, first_line, listing, suggest
 
 
@@ -61,8 +62,9 @@ def find_target(saved: Saved, given: Mapping[str, str]) -> Target:
 
     steps, needed = derived.towards(wanted, given)
     row = pl.DataFrame([_typed(saved, name, given[name]) for name in sorted(needed)])
+    in_survey = saved.manifest.columns.types
     try:
-        for step in steps.bind(row.schema, {})[0]:
+        for step in bind_as_in_survey("The target", steps, row.schema, in_survey, {})[0]:
             row = row.with_columns(step)
     except pl.exceptions.PolarsError as error:
         raise InputError(f"data.derive fails on this target: {first_line(error)}.") from None
@@ -122,7 +124,9 @@ def _typed(saved: Saved, name: str, text: str) -> pl.Series:
         own = stored.get(saved.manifest.renamed_columns.get(name, name), pl.String())
         kind = own if own.is_numeric() or own == pl.Boolean else pl.String()
     values = pl.Series("text", [text])
-    is_text = name in saved.manifest.columns.text if kind is None else not _is_number(kind)
+    is_text = (
+        saved.manifest.columns.types.get(name) == "text" if kind is None else not _is_number(kind)
+    )
     found = pl.String() if is_text else TextProfile.of(values, []).kind()
     if found == pl.String and not is_text:
         if kind is not None:

@@ -28,6 +28,8 @@ class Section(BaseModel):
     model_config = ConfigDict(
         extra="forbid",
         frozen=True,
+        # Only the outermost models need validators of their own.
+        defer_build=True,
         strict=True,
         use_attribute_docstrings=True,
         # JSON has no infinity, and null would lose its sign.

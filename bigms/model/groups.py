@@ -12,6 +12,9 @@ import polars as pl
 from bigms.aggregate.moments import Moments
 from bigms.arrays import Floats
 from bigms.errors import InputError
+from bigms.formula.index import Index
+from bigms.formula.intervals import interval_layers, with_stand_ins
+from bigms.formula.regressors import Regressors, fit_regressors, require_varying_first_term
 from bigms.inference.chains import Chains
 from bigms.inference.regions import Intervals, intervals
 from bigms.inference.scores import score_cells
@@ -21,9 +24,6 @@ from bigms.job.scenarios import Scenario
 from bigms.limits import MAX_GROUPS
 from bigms.solve.conditioning import check_conditioning
 from bigms.solve.constraints import Constraints
-from bigms.solve.formula import Index
-from bigms.solve.intervals import interval_layers, with_stand_ins
-from bigms.solve.regressors import Regressors, fit_regressors, require_varying_first_term
 from bigms.text import describe_cell, listing, suggest
 
 

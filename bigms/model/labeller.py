@@ -11,6 +11,7 @@ from scipy import special
 
 from bigms.arrays import Floats, Ints
 from bigms.errors import InputError
+from bigms.formula.regressors import Regressors
 from bigms.inference.logit import Logit
 from bigms.job.model import Decision
 from bigms.job.scenarios import Scenario
@@ -19,7 +20,6 @@ from bigms.solve.bounds import index_bounds
 from bigms.solve.breakdown import breakdown_epsilons
 from bigms.solve.constraints import Constraints
 from bigms.solve.decisions import NO_LABEL, REASONS, decide, uniform_draws
-from bigms.solve.regressors import Regressors
 from bigms.solve.solution import Solution
 
 COUNTS = ("n_one", "n_zero", "n_abstain", "n_unscorable", "n_targets", "n_straddling")

@@ -15,6 +15,7 @@ from pydantic import ValidationError
 from bigms.aggregate.moments import Moments
 from bigms.arrays import Ints
 from bigms.errors import BigmsError, InputError
+from bigms.formula.index import Index, parse_index
 from bigms.job.scenarios import Scenario
 from bigms.model.fits import Fit, Relaxation, is_strict, solve_group
 from bigms.model.fitted import Fitted
@@ -22,7 +23,6 @@ from bigms.model.groups import make_groups
 from bigms.output import manifest
 from bigms.output.destination import real_path
 from bigms.output.tables import CELLS, COEFFICIENTS, MOMENTS, SCENARIOS, Layout
-from bigms.solve.formula import Index, parse_index
 from bigms.solve.solution import Solution
 from bigms.storage import store_of
 from bigms.text import first_line

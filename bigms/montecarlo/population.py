@@ -8,6 +8,7 @@ import numpy as np
 from bigms.aggregate.moments import Moments
 from bigms.arrays import Bools, Floats, Ints
 from bigms.errors import InputError
+from bigms.formula.index import parse_index
 from bigms.job.model import Decision
 from bigms.model.groups import Group, make_groups
 from bigms.montecarlo.design import Design
@@ -15,7 +16,6 @@ from bigms.montecarlo.sampling import FixedCells
 from bigms.solve.bounds import index_bounds
 from bigms.solve.constraints import ZERO_TOLERANCE, Constraints
 from bigms.solve.decisions import NO_LABEL, chance_of_one, decide
-from bigms.solve.formula import parse_index
 from bigms.text import describe_cell, listing
 
 _DECISION = Decision()

@@ -5,6 +5,7 @@ from importlib import metadata
 from typing import Final, Literal
 
 from bigms import __version__
+from bigms.data.conform import Family
 from bigms.job.model import Job, Section
 
 FILE: Final = "manifest.json"
@@ -62,8 +63,10 @@ class SurveyColumns(Section):
     """What it takes to read targets as the survey was read."""
 
     names: list[str]
-    text: list[str]
-    """Those that were read, as text."""
+    types: dict[str, Family]
+    """Of those that were read."""
+    titles: dict[str, str]
+    """The variable labels of those behind the outcome, the filter and the cells."""
     cells: list[str]
     """Those that make the cells, in the order of the cells table."""
     value_labels: dict[str, dict[str, str]]

@@ -31,7 +31,8 @@ def summarize(
 ) -> str:
     question = f"For which targets is P({record.job.data.outcome}) above tau?"
     rows = scenarios.rows(named=True)
-    blocks = [[question], aligned(survey_facts(record, scenarios))]
+    legend = aligned([list(pair) for pair in record.columns.titles.items()][:_MOST_TERMS], 2)
+    blocks = [[question, *legend], aligned(survey_facts(record, scenarios))]
     if len(rows) <= _MOST_IN_FULL:
         blocks += [list(_fit(record, row, coefficients)) for row in rows]
     else:

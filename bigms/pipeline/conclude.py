@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 import polars as pl
 
 from bigms.aggregate.moments import Moments
+from bigms.formula.index import Index
 from bigms.inference.logit import Spread
 from bigms.model.fitted import Fitted
 from bigms.model.groups import make_groups
@@ -21,7 +22,6 @@ from bigms.pipeline.results import cell_tables, coefficient_table, logit_table, 
 from bigms.pipeline.stages import Stages
 from bigms.pipeline.targets import TargetPlan
 from bigms.report.page import render
-from bigms.solve.formula import Index
 from bigms.storage import store_of
 from bigms.storage.parquet import write_frame, write_in_turn
 

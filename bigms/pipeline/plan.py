@@ -3,19 +3,19 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import polars as pl
-
+from bigms.data.conform import family_of
 from bigms.data.profiles import Profiler
 from bigms.data.rows import RowPlan, plan_rows
 from bigms.data.source import Source, Table
+from bigms.formula.index import Index, check_first_term, parse_index
+from bigms.formula.intervals import check_interval_terms
 from bigms.job.model import Job
 from bigms.job.rules import check_combinations
 from bigms.job.scenarios import count_scenarios
 from bigms.output.destination import check_destination
 from bigms.output.tables import renames
-from bigms.pipeline.targets import TargetPlan, Vocabulary, plan_targets
-from bigms.solve.formula import Index, check_first_term, parse_index
-from bigms.solve.intervals import check_interval_terms
+from bigms.pipeline.recipe import Vocabulary
+from bigms.pipeline.targets import TargetPlan, plan_targets
 from bigms.text import level_text
 
 
@@ -27,6 +27,8 @@ class Plan:
     rows: RowPlan
     vocabulary: Vocabulary
     targets: TargetPlan
+    titles: dict[str, str]
+    """The variable labels of the columns that were read."""
     n_scenarios: int
     output: str
 
@@ -57,12 +59,13 @@ def make_plan(job: Job, profiler: Profiler) -> Plan:
     rows, survey = plan_rows(job.data, job.model, source, index.variables, profiler)
     text_columns = {name for name, kind in rows.cell_schema.items() if not kind.is_numeric()}
     check_first_term(index, text_columns, survey.non_numbers)
-    text = [name for name, kind in rows.reader.plain_schema.items() if kind == pl.String]
-    words = Vocabulary(source.columns, text, rows.cell_schema, index.variables)
+    types = {name: family_of(kind) for name, kind in rows.reader.plain_schema.items()}
+    words = Vocabulary(source.columns, types, rows.cell_schema, index.variables)
     targets = plan_targets(job, words, profiler)
     output = job.output.folder
     keep = [part.file.path for part in (*survey.parts, *targets.parts)]
     if isinstance(job.output.checkpoint, str):
         keep.append(job.output.checkpoint)
     check_destination(output, keep)
-    return Plan(job, survey, index, rows, words, targets, n_scenarios, output)
+    titles = {name: title for name, title in source.titles.items() if name in types}
+    return Plan(job, survey, index, rows, words, targets, titles, n_scenarios, output)

@@ -12,7 +12,8 @@ from bigms.pipeline.survey import Survey
 
 
 def start_manifest(plan: Plan, survey: Survey) -> manifest.Manifest:
-    moments = survey.moments
+    moments, data = survey.moments, plan.job.data
+    design = {data.weight, *data.cluster, *data.strata, *plan.rows.replicates.values()}
     return manifest.Manifest(
         format=manifest.FORMAT,
         format_version=manifest.FORMAT_VERSION,
@@ -40,7 +41,8 @@ def start_manifest(plan: Plan, survey: Survey) -> manifest.Manifest:
         ),
         columns=manifest.SurveyColumns(
             names=plan.vocabulary.columns,
-            text=plan.vocabulary.text,
+            types=plan.vocabulary.types,
+            titles={n: t for n, t in plan.titles.items() if n not in design},
             cells=list(plan.rows.cells.values()),
             value_labels=plan.value_labels,
             bin_edges={bins.name: bins.edges for bins in plan.rows.bins},

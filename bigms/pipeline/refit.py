@@ -3,6 +3,7 @@
 from collections import Counter
 
 from bigms.errors import InputError
+from bigms.formula.intervals import check_interval_terms
 from bigms.inference.logit import Spread
 from bigms.job.model import Job
 from bigms.job.rules import check_combinations
@@ -17,10 +18,10 @@ from bigms.output.tables import LOGIT, SCENARIOS, renames
 from bigms.pipeline.conclude import Draft, Outcome, conclude
 from bigms.pipeline.executor import Executor
 from bigms.pipeline.profiler import TaskProfiler
+from bigms.pipeline.recipe import Vocabulary
 from bigms.pipeline.record import input_files
 from bigms.pipeline.stages import Stages
-from bigms.pipeline.targets import Vocabulary, plan_targets
-from bigms.solve.intervals import check_interval_terms
+from bigms.pipeline.targets import plan_targets
 
 _SET_BY_THE_SCAN = ("index", "cells", "by", "intervals", "bins")
 

@@ -1,23 +1,29 @@
 """The targets of a job, from its cells, a grid or a table, in blocks."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import polars as pl
 
-from bigms.data.expressions import Derived, Schema, describe_type, require_column
+from bigms.data.expressions import Derived, require_column
 from bigms.data.parts import Part, Piece
 from bigms.data.profiles import Profiler
 from bigms.data.source import Reader, Source, Table, collect
 from bigms.data.text_values import Role
-from bigms.data.types import as_key, column, type_name
 from bigms.errors import InputError
 from bigms.job.model import Job
-from bigms.model.saved import Saved
 from bigms.pipeline.grid import check_grid_size, grid_axis
+from bigms.pipeline.recipe import (
+    Batch,
+    Recipe,
+    Vocabulary,
+    make_recipe,
+    point_types,
+    wanted_columns,
+)
 from bigms.text import suggest
 
 BLOCK_ROWS = 1 << 18
@@ -25,35 +31,10 @@ _LEAST_BLOCK_ROWS = 1 << 11
 _TABLE = "targets.source"
 
 
-class Batch(NamedTuple):
-    shown: pl.DataFrame
-    """The columns that go into the output."""
-    values: pl.DataFrame
-    """The index's variables and the id, as the survey's cells have them."""
-
-
 class Targets(Protocol):
     """Shared by all tasks, each of which has only its small `block` to itself."""
 
     def batches(self, block: Any) -> Iterator[Batch]: ...
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """Gets the index's variables from the columns that the targets come with."""
-
-    steps: list[pl.Expr] = field(default_factory=list)
-    values: dict[str, pl.Expr] = field(default_factory=dict)
-    derived: list[str] = field(default_factory=list)
-
-    def query(self, rows: pl.LazyFrame) -> pl.LazyFrame:
-        for step in self.steps:
-            rows = rows.with_columns(step)
-        values = [value.alias(name) for name, value in self.values.items()]
-        return rows.with_columns(values).select(map(column, self.values))
-
-    def batch(self, given: pl.DataFrame, values: pl.DataFrame) -> Batch:
-        return Batch(given.hstack([values.get_column(name) for name in self.derived]), values)
 
 
 @dataclass(frozen=True)
@@ -122,32 +103,18 @@ class TargetPlan:
         return _Grid(axes or [cells], self.recipe), ranges
 
 
-@dataclass(frozen=True)
-class Vocabulary:
-    """What the survey says about the columns that targets come with."""
-
-    columns: list[str]
-    text: list[str]
-    """The columns that were read as text."""
-    cells: dict[str, pl.DataType]
-    variables: list[str]
-
-    @classmethod
-    def of(cls, saved: Saved) -> "Vocabulary":
-        columns = saved.manifest.columns
-        return cls(columns.names, columns.text, dict(saved.cells.schema), saved.index.variables)
-
-
 def plan_targets(job: Job, survey: Vocabulary, profiler: Profiler) -> TargetPlan:
     if job.targets.source:
-        return plan_table(
-            job, survey, Source.open(_TABLE, job.targets.source, job.targets.csv), profiler
-        )
+        source = Source.open(_TABLE, job.targets.source, job.targets.csv)
+        plan = plan_table(job, survey, source, profiler)
+        if not any(part.n_rows for part in plan.parts):
+            raise InputError(f"{_TABLE} has no rows.")
+        return plan
     if job.targets.grid is None:
-        recipe = _recipe(job, "targets", Derived(()), survey.cells, survey, {})
+        recipe = make_recipe(job, "targets", Derived(()), survey.cells, survey, {})
         return TargetPlan(recipe, list(survey.cells))
 
-    grid, by, points = job.targets.grid, job.model.by, _point_types(job, survey)
+    grid, by, points = job.targets.grid, job.model.by, point_types(job, survey)
     variables = [name for name in survey.variables if name not in by]
     derived = Derived.parse(job.data.derive, survey.columns)
     # A variable follows the axes that it is derived from, so that no target is impossible.
@@ -167,7 +134,7 @@ def plan_targets(job: Job, survey: Vocabulary, profiler: Profiler) -> TargetPlan
             raise InputError(f"targets.grid needs values for the interval variable {name!r}.")
         axes[name] = None
     schema = {name: points[name] if axis is None else axis.dtype for name, axis in axes.items()}
-    recipe = _recipe(job, "targets.grid", derived, schema, survey, {})
+    recipe = make_recipe(job, "targets.grid", derived, schema, survey, {})
     return TargetPlan(recipe, list(axes), axes=axes, by=by)
 
 
@@ -178,7 +145,7 @@ def plan_table(
     profiler: Profiler,
     also_read: Collection[str] = (),
 ) -> TargetPlan:
-    key, wanted = source.key, _wanted(job, survey)
+    key, wanted = source.key, wanted_columns(job, survey)
     derived = Derived.parse(job.data.derive, survey.columns)
     for name, expression in derived.towards(wanted)[0].steps:
         if name in expression.reads:
@@ -189,56 +156,16 @@ def plan_table(
     derived, needed = derived.towards(wanted, source.columns)
     for name in sorted(needed - {job.decision.id}):
         require_column(key, name, source.columns, "The model needs it.")
-    points = _point_types(job, survey)
+    points = point_types(job, survey)
     roles: dict[str, Role] = dict.fromkeys(source.columns, "carried")
     for name in derived.towards([*job.model.by, *survey.variables])[1] | (
         needed - {job.decision.id} | set(also_read)
     ):
-        is_text = points[name] == pl.String if name in points else name in survey.text
+        is_text = points[name] == pl.String if name in points else survey.types.get(name) == "text"
         roles[name] = "text" if is_text else "value"
     table = source.select(roles, job.data.missing, profiler, keep_stored=True)
-    if not table.n_rows:
-        raise InputError(f"{key} has no rows.")
-    recipe = _recipe(job, key, derived, table.reader.plain_schema, survey, table.non_numbers)
+    recipe = make_recipe(job, key, derived, table.reader.plain_schema, survey, table.non_numbers)
     return TargetPlan(recipe, source.columns, table)
-
-
-def _wanted(job: Job, survey: Vocabulary) -> list[str]:
-    return list(dict.fromkeys([*job.model.by, *survey.variables, *filter(None, [job.decision.id])]))
-
-
-def _point_types(job: Job, survey: Vocabulary) -> dict[str, pl.DataType]:
-    return survey.cells | dict.fromkeys(job.model.interval_columns, pl.Float64())
-
-
-def _recipe(
-    job: Job,
-    key: str,
-    derived: Derived,
-    given: Schema,
-    survey: Vocabulary,
-    non_numbers: Mapping[str, str],
-) -> Recipe:
-    cells, wanted = _point_types(job, survey), _wanted(job, survey)
-    steps, schema = derived.bind(given, non_numbers)
-    if job.decision.id:
-        require_column("decision.id", job.decision.id, schema, "It names a column of the targets.")
-    values = {}
-    for name in wanted:
-        kind, expected = schema[name], cells.get(name, schema[name])
-        values[name] = as_key(column(name), kind)
-        if kind.is_nested() or (name in cells and not _can_match(kind, expected)):
-            need = f"in the survey it is {type_name(expected)}" if name in cells else "it is an id"
-            raise InputError(f"{key}: {describe_type(name, kind, non_numbers)}, but {need}.")
-        if expected == pl.String:
-            values[name] = column(name).cast(pl.String)
-    return Recipe(steps, values, [name for name in wanted if name not in given])
-
-
-def _can_match(kind: pl.DataType, expected: pl.DataType) -> bool:
-    if expected.is_numeric():
-        return kind.is_numeric() or kind in (pl.Boolean, pl.Null)
-    return kind in (expected, pl.String, pl.Null) or (expected == pl.String and kind.is_integer())
 
 
 def _observed(cells: pl.DataFrame, names: list[str]) -> pl.DataFrame:

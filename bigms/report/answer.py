@@ -37,6 +37,10 @@ def scope(folder: Folder) -> Html:
         f"From {count(record.rows.used, 'survey row')}",
         [" with ", tag("code", clipped(where))] if where else None,
         f". Each target is {target}.",
+        [
+            join(" ", tag("code", clipped(name)), f" is “{clipped(title)}”.")
+            for name, title in list(record.columns.titles.items())[:20]
+        ],
         class_="scope",
     )
 

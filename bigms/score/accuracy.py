@@ -1,15 +1,18 @@
 """Compares labels with the outcomes of the rows that have one."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import polars as pl
 
+from bigms.data.conform import Family, bind_as_in_survey
 from bigms.data.expressions import Derived, Expression
 from bigms.data.source import Reader, Table
 from bigms.errors import InputError
 from bigms.job.model import Data
+
+NEW_ROWS = "The new rows"
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,10 @@ class Truth:
             return None
         return cls(found, *derived.towards([n for e in found.values() for n in e.reads], ready))
 
-    def bind(self, table: Table) -> "Judge":
-        steps, schema = self.derived.bind(table.reader.plain_schema, table.non_numbers)
+    def bind(self, table: Table, in_survey: Mapping[str, Family]) -> "Judge":
+        steps, schema = bind_as_in_survey(
+            NEW_ROWS, self.derived, table.reader.plain_schema, in_survey, table.non_numbers
+        )
         bound = {role: e.bind(schema, table.non_numbers) for role, e in self.expressions.items()}
         for role, (_, kind) in bound.items():
             if not (kind.is_numeric() or kind in (pl.Boolean, pl.Null)):

@@ -34,6 +34,8 @@ class DistinctLabeller:
 
     def label(self, values: pl.DataFrame) -> pl.DataFrame:
         """The targets table without the user's columns."""
+        if values.is_empty():
+            return TARGETS.frame(next(self._labeller.label(values, [self._case])).columns)
         keys = pl.DataFrame({str(i): values.get_column(n) for i, n in enumerate(self._names)})
         codes, distinct = _distinct(keys)
         position = self._positions(distinct)

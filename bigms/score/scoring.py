@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
@@ -13,8 +13,9 @@ from bigms.job.model import Csv
 from bigms.model.labeller import Labeller
 from bigms.model.saved import Saved
 from bigms.output.tables import TARGETS, renames
-from bigms.pipeline.targets import Vocabulary, plan_table
-from bigms.score.accuracy import Accuracy, Truth
+from bigms.pipeline.recipe import Vocabulary
+from bigms.pipeline.targets import plan_table
+from bigms.score.accuracy import NEW_ROWS, Accuracy, Truth
 from bigms.score.distinct import DistinctLabeller
 
 BATCH_ROWS = 1 << 19
@@ -48,6 +49,7 @@ class Scoring:
                 raise InputError(f"There is no scenario {scenario}. They run from 0 to {last}.")
             self.scenarios = [self.scenarios[scenario]]
         source, words = Source.open("data.source", patterns, csv), Vocabulary.of(saved)
+        source, self._types = replace(source, key=NEW_ROWS), words.types
         self._truth = Truth.find(job.data, words.columns, source.columns) if compares else None
         reads = self._truth.reads if self._truth else ()
         self._plan = plan_table(job, words, source, profile_files, reads)
@@ -59,7 +61,7 @@ class Scoring:
     def frames(self) -> Iterator[pl.DataFrame]:
         """Batches of the targets table, one scenario after another."""
         labeller, truth = Labeller.of(self._fitted), self._truth
-        judge = truth.bind(self.table) if truth else None
+        judge = truth.bind(self.table, self._types) if truth else None
         for fits in self.scenarios:
             distinct = DistinctLabeller(labeller, fits)
             labels, totals = Counter[str](), Counter[str]()
@@ -79,6 +81,14 @@ class Scoring:
 
     def _batches(self) -> Iterator[tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]]:
         reader, recipe = self.table.reader, self._plan.recipe
+        if not self.table.n_rows:
+            given = pl.DataFrame(schema=reader.schema)
+            values = recipe.query(reader.clean(given.lazy())).collect()
+            yield (
+                given,
+                recipe.batch(given, values).shown.rename(self._renames, strict=False),
+                values,
+            )
         for piece in (piece for part in self.table.parts for piece in part.split(BATCH_ROWS)):
             for rows in reader.batches(piece, BATCH_ROWS):
                 given = collect(rows, piece)

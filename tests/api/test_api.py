@@ -7,6 +7,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from polars.testing import assert_frame_equal
 
@@ -15,6 +16,7 @@ from tests.helpers import DESIGN, ROOT, assert_same, from_counts, synthetic
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigms.BigmsWarning")
 ROWS = synthetic()
+FACTOR = ROWS.to_pandas().astype({"psu": "category"})
 KEYS = {"weight": "w", "cluster": "psu", "strata": ("stratum",)}
 
 
@@ -108,6 +110,53 @@ def test_predict_gives_the_runs_own_labels_for_any_frame():
     assert odd["reason"].to_list() == ["unscorable", "unscorable", "bounds"]
 
 
+def test_numeric_factors_and_names_work_when_spelled_out():
+    expected = bigms.fit(ROWS, "y ~ x + C(psu)", weight="w")
+    assert_same(bigms.fit(FACTOR.rename(columns={"w": 5}), "y ~ x + C(psu)", weight=5), expected)
+
+
+@pytest.mark.parametrize(("kind", "text"), [(int, "1"), (float, "1.0"), (bool, "true")])
+def test_a_recode_through_text_ignores_the_new_rows_own_type(kind, text):
+    rows = ROWS.with_columns(z=(pl.col("g") == "c").cast(kind))
+    result = bigms.fit(rows, "y ~ x + f", derive={"f": f"CAST(z AS VARCHAR) = '{text}'"})
+    for values in ([0, 1], [0.0, 1.0], [False, True]):
+        assert result.predict({"x": [2, 2], "z": values})["f"].to_list() == [0, 1]
+    assert result.refit(grid={"x": 2, "z": [0, 1]}).targets["f"].to_list() == [0, 1]
+    assert result.predict({"x": [2], "z": [0.5]})["f"].item() == (0 if kind is float else None)
+    with pytest.raises(bigms.InputError, match="The new rows: z is text, but in the survey"):
+        result.predict({"x": [2], "z": ["one"]})
+
+
+@pytest.mark.parametrize("in_survey", [pl.Date, pl.Datetime("us")])
+def test_days_match_across_time_types(in_survey):
+    rows = ROWS.with_columns(
+        day=pl.date(2020, 1 + (pl.col("g") == "c").cast(int), 1).cast(in_survey)
+    )
+    result = bigms.fit(rows, "y ~ x + day")
+    for kind in (pl.Date, pl.Datetime("ns"), pl.Datetime("ms")):
+        given = result.targets.select("x", pl.col("day").cast(kind))
+        assert result.predict(given)["lower"].equals(result.targets["lower"])
+    noon = given.with_columns(pl.col("day") + pl.duration(hours=12))
+    assert set(result.predict(noon)["reason"]) == {"unscorable"}
+
+
+def test_a_derived_date_test_takes_iso_text_and_names_any_other():
+    rows = ROWS.with_columns(day=pl.date(2020, 1 + pl.col("psu"), 1))
+    result = bigms.fit(rows, "y ~ x + late", derive={"late": "day >= DATE '2020-03-01'"})
+    assert result.predict({"x": [1, 1], "day": ["2020-02-29", "2020-03-01"]})["late"].to_list() == [
+        0,
+        1,
+    ]
+    with pytest.raises(bigms.InputError, match="31/01/2019"):
+        result.predict({"x": [1], "day": ["31/01/2019"]})
+
+
+def test_no_rows_and_no_values_are_no_error():
+    result = bigms.fit(ROWS, "y ~ x + g", logit=True)
+    assert_frame_equal(result.predict(ROWS.select("x", "g").clear()), result.targets.clear())
+    assert result.predict(pd.DataFrame({"x": [None], "g": [None]}))["reason"].item() == "unscorable"
+
+
 def test_warnings_reach_python_and_a_rejection_is_a_result():
     with pytest.warns(bigms.BigmsWarning, match="reject the model") as caught:
         result = bigms.fit(ROWS, "1 - y ~ x")
@@ -122,7 +171,11 @@ def test_warnings_reach_python_and_a_rejection_is_a_result():
         (ROWS, "y ~ x", {"strata": "strat"}, "Did you mean 'stratum'"),
         (ROWS, "x ~ psu", {}, "in the data frame 'x' has the values"),
         (np.zeros((3, 2)), "y ~ x", {}, "Cannot read this ndarray"),
-        (pd.DataFrame({"x": [1, "a"], "y": 1}), "y ~ x", {}, "Cannot read this DataFrame"),
+        (pd.DataFrame({"x": [1, "a"], "y": 1}), "y ~ x", {}, "the column 'x' mixes types"),
+        (FACTOR, "y ~ x + psu", {}, r"Write C\(psu\)"),
+        (pa.Table.from_pandas(FACTOR), "y ~ x + x:psu", {}, r"Write C\(psu\)"),
+        (dd.from_pandas(FACTOR), "y ~ np.log(x + 1) + psu", {}, r"Write C\(psu\)"),
+        (ROWS.rename({"psu": "1"}), "y ~ x + `1`", {}, "taken for the intercept"),
     ],
 )
 def test_bad_arguments_name_their_cause(data, formula, keys, cause):

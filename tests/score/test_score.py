@@ -54,6 +54,11 @@ def test_scoring_equals_the_run_with_those_targets(keys, work, monkeypatch):
     assert_frame_equal(scored(work, rows), expected)
 
 
+def test_a_file_with_no_rows_gives_a_table_with_none(work):
+    work.run(ROWS, **DESIGN)
+    assert scored(work, "x,g,y\n", "new.csv").shape == (0, 13)
+
+
 def test_each_distinct_target_is_solved_once(work, monkeypatch, capsys):
     monkeypatch.setattr(scoring, "BATCH_ROWS", 37)
     work.run(ROWS, **DESIGN)

@@ -1,4 +1,4 @@
-"""Evaluates the index formula on cells, and in the same way on targets."""
+"""The regressors of any formula, from formulaic."""
 
 import re
 import warnings
@@ -15,15 +15,12 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from bigms.arrays import Bools, Floats, Ints
 from bigms.errors import InputError
-from bigms.limits import MAX_TERMS
-from bigms.solve.formula import Index, categorical_first_term
-from bigms.text import describe_cell, first_line
+from bigms.formula.index import Index, categorical_first_term
+from bigms.text import first_line
 
 
 @dataclass(frozen=True)
-class Regressors:
-    """The formula with its levels frozen. Its first column is the first term as written."""
-
+class GeneralRegressors:
     spec: ModelSpec
     variables: list[str]
     order: list[int]
@@ -35,7 +32,6 @@ class Regressors:
         return [self.spec.column_names[position] for position in self.order]
 
     def evaluate(self, values: pl.DataFrame) -> tuple[Floats, Bools]:
-        """The regressors of the rows that can be scored, and which rows those are."""
         scorable = np.ones(values.height, bool)
         for name in self.variables:
             scorable &= values.get_column(name).rename("").is_not_null().to_numpy()
@@ -53,23 +49,20 @@ class Regressors:
         return matrix[finite][:, self.order], scorable
 
     def level_codes(self, cells: pl.DataFrame) -> list[Ints]:
-        """For each category, the position of each cell's level among all its levels."""
         data = _to_pandas(cells, self.variables)
         categories = [f for f in self.spec.factors if _levels(self.spec, f) is not None]
         values = [*(_factor_values(f, data) for f in categories), *map(data.get, self.levels)]
         return [pd.factorize(np.asarray(column))[0] for column in values]
 
 
-def fit_regressors(index: Index, cells: pl.DataFrame) -> tuple[Regressors, Floats]:
-    """Freeze the formula on the cells, and return their regressors."""
+def freeze(index: Index, cells: pl.DataFrame) -> GeneralRegressors:
     data = _to_pandas(cells, index.variables)
-    _refuse_many_levels(index, data)
     with warnings.catch_warnings():
-        # Whatever formulaic warns of here is refused below.
+        # Whatever formulaic warns of here is refused later.
         warnings.simplefilter("ignore")
-        _, spec = _materialize(index.formula, _to_pandas(cells, index.variables, integers=True))
-    if len(spec.column_names) > MAX_TERMS:
-        raise _too_many_terms(f"makes {len(spec.column_names):,} terms")
+        _, spec = _materialize(
+            index.parsed.formula, _to_pandas(cells, index.variables, integers=True)
+        )
     if len(set(spec.column_names)) < len(spec.column_names):
         raise InputError(
             "model.index has two terms with one name. Rename a column with data.derive."
@@ -77,25 +70,7 @@ def fit_regressors(index: Index, cells: pl.DataFrame) -> tuple[Regressors, Float
     first = _first_column(index, spec)
     others = [position for position in range(len(spec.column_names)) if position != first]
     levels = {name: list(text.unique()) for name, text in data.items() if text.dtype.kind == "O"}
-    regressors = Regressors(spec, index.variables, [first, *others], levels)
-
-    matrix, scorable = regressors.evaluate(cells)
-    if not scorable.all():
-        cell = describe_cell(cells.row(int(scorable.argmin()), named=True))
-        raise InputError(
-            f"model.index has no finite value, or no level, for the cell {cell}. "
-            "Change the formula, or leave such rows out with data.where."
-        )
-    _require_row_wise(index, regressors, data, matrix)
-    return regressors, matrix
-
-
-def require_varying_first_term(index: Index, matrix: Floats) -> None:
-    if np.ptp(matrix[:, 0]) == 0:
-        raise InputError(
-            f"model.index: the first term, {index.first_term}, is {matrix[0, 0]:g} in every cell. "
-            "It sets the scale, so put a numeric term that varies first."
-        )
+    return GeneralRegressors(spec, index.variables, [first, *others], levels)
 
 
 def _to_pandas(values: pl.DataFrame, variables: list[str], integers: bool = False) -> pd.DataFrame:
@@ -154,25 +129,8 @@ def _has_known_levels(spec: ModelSpec, data: pd.DataFrame) -> Bools:
     return known
 
 
-def _refuse_many_levels(index: Index, data: pd.DataFrame) -> None:
-    """Count before building: a dummy per cell could exhaust memory."""
-    for term in index.formula:
-        for factor in term.factors:
-            name = factor.expr.removeprefix("C(").removesuffix(")").strip("`")
-            is_category = name in data and (name != factor.expr or data[name].dtype.kind == "O")
-            if is_category and (levels := data[name].nunique()) > MAX_TERMS:
-                raise _too_many_terms(f"treats {name!r} as {levels:,} categories")
-
-
-def _too_many_terms(cause: str) -> InputError:
-    return InputError(
-        f"model.index {cause}, and the limit is {MAX_TERMS} terms. "
-        "Group the levels with data.derive."
-    )
-
-
 def _first_column(index: Index, spec: ModelSpec) -> int:
-    term = index.first_term
+    term = index.parsed.first_term
     if any(_levels(spec, factor) is not None for factor in term.factors):
         raise categorical_first_term(index)
     positions = spec.term_indices[term]
@@ -184,21 +142,23 @@ def _first_column(index: Index, spec: ModelSpec) -> int:
     return int(positions[0])
 
 
-def _require_row_wise(
-    index: Index, regressors: Regressors, data: pd.DataFrame, matrix: Floats
-) -> None:
+def require_row_wise(index: Index, regressors: Any, cells: pl.DataFrame, matrix: Floats) -> None:
     """Refuse a formula whose value for one cell depends on the others, like center(age).
 
     It sees cells and blocks of targets, never the survey's rows, so such a value would be wrong.
     """
-    factors = (factor for term in index.formula for factor in term.factors)
+    factors = (factor for term in index.parsed.formula for factor in term.factors)
     if all(factor.eval_method is not Factor.EvalMethod.PYTHON for factor in factors):
         return
+    data = _to_pandas(cells, index.variables)
     numeric = data.select_dtypes("number")
     extremes = sorted({0, len(data) - 1, *numeric.idxmin(), *numeric.idxmax()})
     # Lopsided repeats move means and quantiles; a row alone moves minima and maxima.
     lopsided = np.concatenate([np.zeros(len(data), int), np.arange(len(data))[::-1]])
-    trials = [(index.formula, lopsided), *((regressors.spec, np.array([i])) for i in extremes)]
+    trials = [
+        (index.parsed.formula, lopsided),
+        *((regressors.spec, np.array([i])) for i in extremes),
+    ]
     for recipe, rows in trials:
         again, _ = _materialize(recipe, data.iloc[rows].reset_index(drop=True))
         same = np.isclose(again[:, regressors.order], matrix[rows], rtol=1e-12, atol=0).all(axis=0)

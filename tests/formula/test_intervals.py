@@ -92,6 +92,11 @@ def test_quantile_edges_are_exact_for_any_split(shift, digits, work):
     assert ("bins" in again["seconds"], again["checkpoint"]["scanned_rows"]) == (False, 0)
 
 
+def test_quantiles_that_coincide_get_a_warning(work):
+    keys = {"index": "d", "bins": {"d": {"quantiles": 4}}, "grid": {"d": [0]}}
+    assert "Quantiles of 'd' coincide, so it has only 2 bins" in work.run(survey(), **keys).warnings
+
+
 def test_values_outside_the_edges_count_only_in_used_rows(work):
     rows = survey().with_columns(v=pl.when(d=0).then(99).when(w=3).then(None).otherwise("v"))
     keys = {"index": "v", "bins": {"v": EDGES["v"]}, "grid": {"v": [0]}}

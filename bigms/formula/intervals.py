@@ -4,12 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 import polars as pl
-from formulaic.parser.types import Factor
 
 from bigms.arrays import Floats
 from bigms.errors import InputError
+from bigms.formula.index import Index
 from bigms.job.model import Model
-from bigms.solve.formula import Index, variables_of
 from bigms.text import describe_cell, suggest
 
 
@@ -21,12 +20,11 @@ def check_interval_terms(model: Model, index: Index) -> None:
             raise InputError(
                 f"{key}: the index has no variable {name!r}.{suggest(name, index.variables)}"
             )
-        for term in index.formula:
-            is_plain = [f.eval_method for f in term.factors] == [Factor.EvalMethod.LOOKUP]
-            if not is_plain and name in variables_of(term, index.variables):
+        for term in index.terms:
+            if not term.is_bare and name in term.variables:
                 raise InputError(
-                    f"{key}: {name!r} must enter the index as a plain term, but it is in {term}. "
-                    "For a monotone transform, apply that in data.derive."
+                    f"{key}: {name!r} must enter the index as a plain term, but it is in "
+                    f"{term.name}. For a monotone transform, apply that in data.derive."
                 )
         lower, upper = model.bounds.get(name, (0, 0))
         if lower < 0 < upper:

@@ -1,30 +1,34 @@
-"""Parses the index formula and finds the columns that it reads."""
+"""Parses any formula with formulaic."""
 
 import ast
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
 from bigms.errors import InputError
+from bigms.formula.index import Index, Term
 from bigms.text import first_line, suggest
 
 _BUILTINS = {"abs", "bool", "float", "int", "list", "object", "range", "round", "str"}
 
 
-@dataclass(frozen=True)
-class Index:
+class Parsed(NamedTuple):
     formula: SimpleFormula
-    first_term: Term
+    first_term: Any
     """The first term as written, which formulaic may move."""
-    variables: list[str]
 
 
-def parse_index(text: str, columns: Collection[str]) -> Index:
+def parse_with_formulaic(text: str, columns: Collection[str]) -> Index:
+    if "`1`" in text:
+        raise InputError(
+            "model.index: a column named 1 would be taken for the intercept. Rename it, or copy it "
+            "with data.derive."
+        )
     try:
         formula, as_written = Formula(text), Formula(text, _ordering="none")
     except (FormulaicError, SyntaxError, ValueError) as error:
@@ -35,7 +39,8 @@ def parse_index(text: str, columns: Collection[str]) -> Index:
             "The outcome goes in data.outcome."
         )
     terms = [term for term in as_written if term.degree > 0]
-    names = [name for term in terms for name in variables_of(term, columns)]
+    index = Index([_described(t, columns) for t in terms], Parsed(formula, next(iter(terms), None)))
+    names = index.variables
     for name in names:
         if name not in columns:
             raise InputError(
@@ -44,11 +49,13 @@ def parse_index(text: str, columns: Collection[str]) -> Index:
             )
     if not names:
         raise InputError(f"model.index: {text!r} names no column.")
-    return Index(formula, terms[0], list(dict.fromkeys(names)))
+    return index
 
 
-def variables_of(term: Term, columns: Collection[str]) -> list[str]:
-    return [name for factor in term.factors for name in _reads(factor, columns)]
+def _described(term: Any, columns: Collection[str]) -> Term:
+    variables = [name for factor in term.factors for name in _reads(factor, columns)]
+    is_bare = [factor.eval_method for factor in term.factors] == [Factor.EvalMethod.LOOKUP]
+    return Term(str(term), [factor.expr for factor in term.factors], variables, is_bare)
 
 
 def _reads(factor: Factor, columns: Collection[str]) -> list[str]:
@@ -73,20 +80,3 @@ def _value_names(node: ast.AST) -> Iterator[str]:
         case _:
             for part in ast.iter_child_nodes(node):
                 yield from _value_names(part)
-
-
-def check_first_term(
-    index: Index, text_columns: Collection[str], non_numbers: Mapping[str, str]
-) -> None:
-    """Refuse what the column types alone show to be categorical."""
-    for factor in index.first_term.factors:
-        if factor.expr in text_columns or factor.expr.startswith("C("):
-            raise categorical_first_term(index, non_numbers.get(factor.expr))
-
-
-def categorical_first_term(index: Index, text_value: str | None = None) -> InputError:
-    stray = f" If values like {text_value!r} mean no answer, list them in data.missing."
-    return InputError(
-        f"model.index: the first term, {index.first_term}, is categorical. It sets the scale, "
-        f"so put a numeric term first.{stray if text_value else ''}"
-    )
