@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 from benchmarks.measure import Settings, report, side_by_side
 
-BOX = (-10, 10)
+BOX = (-20, 20)
 _ROWS_EACH, _SAMPLE = 400, 200
 
 

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from bigms import __version__
+from bigms.allocator import reuse_freed_memory
 from bigms.commands.check import check
 from bigms.commands.explain import explain
 from bigms.commands.init import init
@@ -65,6 +66,7 @@ def main() -> None:
     # Tasks already fill the cores; BLAS threads on top of them would only compete.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    reuse_freed_memory()
     # Imports make many objects and no garbage, and arrays are freed without the collector.
     gc.set_threshold(200_000)
     if hasattr(sys.stdout, "reconfigure"):

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from bigms.aggregate.levels import sum_rows
-from bigms.aggregate.sums import Sums, merge
+from bigms.aggregate import dense
+from bigms.aggregate.merging import merge
+from bigms.aggregate.rows import CodedRows
+from bigms.aggregate.sums import Sums
 from bigms.data.parts import Piece
 from bigms.data.rows import RowPlan
 from bigms.data.screen import Screened, screen
@@ -21,22 +23,41 @@ TABLE_ENTRIES = 1 << 21
 def sum_pieces(plan: RowPlan, pieces: Sequence[Piece], left_out: Counter[str]) -> Iterator[Sums]:
     """Tables that add up to the sums of the used rows. The other rows are counted in `left_out`."""
     held: list[Sums] = []
+    for table in _tables(_batches(plan, pieces, left_out)):
+        check_cell_count(table.cells, plan.cells)
+        if _is_large_and_sparse(table):
+            yield table
+            continue
+        held.append(table)
+        if len(held) >= 64 or sum(map(len, held[1:])) >= TABLE_ENTRIES // 2:
+            held = [merge_checked(plan.cells, *held)]
+            if max(len(held[0]), held[0].groups.height) > TABLE_ENTRIES:
+                yield held.pop()
+    if held:
+        yield merge_checked(plan.cells, *held)
+
+
+def _batches(plan: RowPlan, pieces: Sequence[Piece], left_out: Counter[str]) -> Iterator[CodedRows]:
     for piece in pieces:
         for rows in plan.batches(piece):
             screened = screen(rows, plan, piece)
             left_out.update(screened.left_out)
-            table = _sum_screened(screened, plan)
-            check_cell_count(table.cells, plan.cells)
-            if _is_large_and_sparse(table):
-                yield table
-                continue
-            held.append(table)
-            if len(held) >= 64 or sum(map(len, held[1:])) >= TABLE_ENTRIES // 2:
-                held = [merge_checked(plan.cells, *held)]
-                if max(len(held[0]), held[0].groups.height) > TABLE_ENTRIES:
-                    yield held.pop()
-    if held:
-        yield merge_checked(plan.cells, *held)
+            coded = _coded(screened, plan)
+            check_cell_count(coded.cells, plan.cells)
+            yield coded
+
+
+def _tables(batches: Iterator[CodedRows]) -> Iterator[Sums]:
+    """Each batch goes the way that suits its share of filled pairs."""
+    running: dense.DenseSums | None = None
+    for rows in batches:
+        if not 0 < rows.n_pairs <= min(dense.MOST_PAIRS, max(4 * len(rows.cell), 1 << 16)):
+            yield rows.sorted() if rows.clustered and rows.n_pairs else rows.summed()
+        elif running is None or not running.add(rows):
+            yield from [running.table()] if running else []
+            running = dense.DenseSums(rows)
+    if running:
+        yield running.table()
 
 
 def merge_checked(cell_names: dict[str, str], *tables: Sums) -> Sums:
@@ -61,16 +82,15 @@ def check_cell_count(cells: pl.DataFrame, names: dict[str, str]) -> None:
         )
 
 
-def _sum_screened(screened: Screened, plan: RowPlan) -> Sums:
+def _coded(screened: Screened, plan: RowPlan) -> CodedRows:
     design, is_used, _ = screened
     used = design if is_used is None else design.filter(is_used)
-    return sum_rows(
+    return CodedRows.of(
         used.select(list(plan.cells)),
         design.select([*plan.strata, *plan.clusters]),
         None if is_used is None else is_used.to_numpy(),
         used["weight"].to_numpy() if plan.data.weight else np.ones(used.height),
-        used["outcome"].cast(pl.Boolean).to_numpy(),
+        used["outcome"].to_numpy() == 1 if used.height else np.zeros(0, bool),
         clustered=bool(plan.clusters),
-        n_design_rows=design.height,
         replicates=(used[key].to_numpy() for key in plan.replicates),
     )

@@ -50,9 +50,7 @@ class Slice:
             # The cells' totals count once: in the slice that has the first group.
             cell_values = {name: np.zeros_like(totals) for name, totals in cell_values.items()}
         group = np.repeat(np.arange(groups.height, dtype=np.int32), group_values.pop("entries"))
-        values = {
-            n: entries[n].to_numpy().astype(float, copy=False) for n in entries.column_names[1:]
-        }
+        values = {n: entries[n].to_numpy().astype(float, copy=False) for n in entries.columns[1:]}
         cell = entries["cell"].to_numpy()
         return Sums(cells, groups, cell, group, values, cell_values, group_values)
 
@@ -91,15 +89,17 @@ def store_sums(table: Sums, stem: str) -> Stored:
     starts = np.searchsorted(table.group, np.arange(len(slot) + 1, dtype=table.group.dtype))
     entry_edges = starts[group_edges]
     entries: dict[str, Floats | Ints] = {"cell": table.cell, **table.values}
-    if entries["rows"].max(initial=0) < 2**31:
+    if not table.is_loose and entries["rows"].max(initial=0) < 2**31:
         entries["rows"] = entries["rows"].astype(np.int32)
+    # Through Polars, since PyArrow's own conversion imports pandas.
+    content = pl.DataFrame(entries).to_arrow()
     # Declaring that there are no nulls spares the work of encoding them.
-    schema = pa.schema(pa.field(n, pa.from_numpy_dtype(v.dtype), False) for n, v in entries.items())
+    schema = pa.schema(field.with_nullable(False) for field in content.schema)
     cells = _with_totals(table.cells, table.cell_values)
     groups = _with_totals(table.groups, {"entries": np.diff(starts), **table.group_values})
     _write(stem, "cells", cells, np.array([0, len(cells)]))
     _write(stem, "groups", groups, group_edges)
-    _write(stem, "entries", pa.table(entries, schema), entry_edges)
+    _write(stem, "entries", pa.Table.from_arrays(content.columns, schema=schema), entry_edges)
     return Stored(stem, group_edges.tolist(), entry_edges.tolist())
 
 
@@ -107,10 +107,10 @@ def _with_totals(keys: pl.DataFrame, totals: Mapping[str, Floats | Ints]) -> pa.
     return keys.hstack([pl.Series(_TOTAL + name, v) for name, v in totals.items()]).to_arrow()
 
 
-def _keys_and_totals(table: pa.Table) -> tuple[pl.DataFrame, dict[str, Any]]:
-    names = [name for name in table.column_names if name.startswith(_TOTAL)]
-    totals = {name.removeprefix(_TOTAL): table[name].to_numpy() for name in names}
-    return pl.DataFrame(table.drop_columns(names)), totals
+def _keys_and_totals(table: pl.DataFrame) -> tuple[pl.DataFrame, dict[str, Any]]:
+    keys = [values for values in table if not values.name.startswith(_TOTAL)]
+    totals = {v.name.removeprefix(_TOTAL): v.to_numpy() for v in table.get_columns()[len(keys) :]}
+    return pl.DataFrame(keys), totals
 
 
 def _write(stem: str, table: str, content: pa.Table, edges: Ints) -> None:
@@ -132,6 +132,6 @@ def _write(stem: str, table: str, content: pa.Table, edges: Ints) -> None:
             writer.write_table(content[start:stop])
 
 
-def _read(stem: str, table: str, rows: tuple[int, int]) -> pa.Table:
+def _read(stem: str, table: str, rows: tuple[int, int]) -> pl.DataFrame:
     with open_parquet(f"{stem}.{table}.parquet", page_checksum_verification=True) as file:
-        return pa.Table.from_batches(list(read_range(file, *rows)), file.schema_arrow)
+        return pl.DataFrame(pa.Table.from_batches(list(read_range(file, *rows)), file.schema_arrow))

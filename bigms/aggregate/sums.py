@@ -1,16 +1,18 @@
 """The one mergeable table behind every level of aggregation."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
-from bigms.aggregate.keys import factorize, fits_densely
+from bigms.aggregate.adding import add_sorted_rows, sort_in_place, totals_by_key
 from bigms.arrays import Floats, Ints
 from bigms.hashing import hash_rows
 
-Totals = Callable[[Floats | None], Floats]
+SIGNED = "signed"
+T = TypeVar("T", int, Ints)
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,10 @@ class Sums:
 
     Entries are in the order of their groups, and groups in the order of their hashes. So any
     range of hashes is a range of rows, which is what a shuffle reads.
+
+    Where few rows share a cell and a cluster, adding them up saves nothing. A loose table has an
+    entry for each row instead, with one value: its weight, negated if its outcome is 0. `merge`
+    turns that into the usual values.
     """
 
     cells: pl.DataFrame
@@ -35,6 +41,10 @@ class Sums:
     def __len__(self) -> int:
         return len(self.cell)
 
+    @property
+    def is_loose(self) -> bool:
+        return SIGNED in self.values
+
     def __sizeof__(self) -> int:
         """Dask decides when to spill from this."""
         arrays = [
@@ -46,6 +56,46 @@ class Sums:
         ]
         keys = self.cells.estimated_size() + self.groups.estimated_size()
         return int(keys) + sum(array.nbytes for array in arrays)
+
+
+class Slots:
+    """Numbers the (cell, group) pairs in the order that entries have."""
+
+    def __init__(self, cells: pl.DataFrame, groups: pl.DataFrame) -> None:
+        self._cells, self._groups = cells, groups
+        self._cell_bits = max(cells.height - 1, 0).bit_length()
+        self.count = groups.height << self._cell_bits
+        self._order = np.arange(groups.height)
+        if groups.height > 1:
+            self._order = np.argsort(hash_rows(groups.get_columns()), kind="stable")
+            self._groups = groups[self._order]
+        self.first_of_group = np.empty_like(self._order)
+        self.first_of_group[self._order] = np.arange(groups.height) << self._cell_bits
+
+    def first(self, rank: T) -> T:
+        """The first slot of the group in that place."""
+        return rank << self._cell_bits
+
+    def of(self, cell: Ints, group: Ints) -> Ints:
+        key = self.first_of_group.take(group)
+        key |= cell
+        return key
+
+    def table(
+        self,
+        keys: Ints,
+        values: dict[str, Floats],
+        cell_values: dict[str, Floats],
+        group_values: dict[str, Floats],
+        ranks: slice = slice(None),
+    ) -> Sums:
+        """With `ranks`, only those groups, from whose first slot the keys count."""
+        cell, group = np.empty(len(keys), np.int32), np.empty(len(keys), np.int32)
+        np.bitwise_and(keys, (1 << self._cell_bits) - 1, out=cell, casting="unsafe")
+        np.right_shift(keys, self._cell_bits, out=group, casting="unsafe")
+        by_group = {name: totals.take(self._order[ranks]) for name, totals in group_values.items()}
+        groups = self._groups[ranks]
+        return Sums(self._cells, groups, cell, group, values, cell_values, by_group)
 
 
 def add_up(
@@ -61,91 +111,25 @@ def add_up(
 
     `values` may be a generator, so that only one long array exists at a time.
     """
-    cell_bits = max(cells.height - 1, 0).bit_length()
-    n_slots = groups.height << cell_bits
-    order = np.argsort(hash_rows(groups.get_columns()), kind="stable")
-    rank = np.empty_like(order)
-    rank[order] = np.arange(len(order))
-    key = (rank << cell_bits).take(group)
-    key |= cell
-    kept, total = (_by_slot if fits_densely(n_slots, len(key)) else _by_sorting)(key, n_slots)
-    kept_cell, kept_group = np.empty(len(kept), np.int32), np.empty(len(kept), np.int32)
-    np.bitwise_and(kept, (1 << cell_bits) - 1, out=kept_cell, casting="unsafe")
-    np.right_shift(kept, cell_bits, out=kept_group, casting="unsafe")
+    slots = Slots(cells, groups)
+    key = slots.of(cell, group)
+    kept, total = totals_by_key(key, slots.count)
     sums = {name: total(items) for name, items in values}
-    by_group = {name: totals.take(order) for name, totals in group_values.items()}
-    return Sums(cells, groups[order], kept_cell, kept_group, sums, cell_values, by_group)
+    return slots.table(kept, sums, cell_values, group_values)
 
 
-def total_by(codes: Ints, values: Floats | None, size: int) -> Floats:
-    return np.bincount(codes, values, size).astype(np.float64, copy=False)
-
-
-def _by_slot(key: Ints, n_slots: int) -> tuple[Ints, Totals]:
-    """The distinct keys in order, and a function that gives the total of a value for each."""
-    counts = np.bincount(key, minlength=n_slots)
-    kept = np.flatnonzero(counts)
-
-    def total(values: Floats | None) -> Floats:
-        slots = counts if values is None else np.bincount(key, values, n_slots)
-        return slots.take(kept).astype(np.float64, copy=False)
-
-    return kept, total
-
-
-def _by_sorting(key: Ints, n_slots: int) -> tuple[Ints, Totals]:
-    """The same as `_by_slot`, for keys too sparse to have a slot each."""
-    order = _sort_in_place(key, n_slots)
-    is_first = np.ones(len(key), bool)
-    np.not_equal(key[1:], key[:-1], out=is_first[1:])
-    repeats = np.flatnonzero(~is_first)
-    first_items, repeat_items = order[is_first], order.take(repeats)
-    repeat_entries = repeats - np.arange(1, len(repeats) + 1)
-
-    def total(values: Floats | None) -> Floats:
-        sums = np.ones(len(first_items)) if values is None else values.take(first_items)
-        np.add.at(sums, repeat_entries, 1.0 if values is None else values.take(repeat_items))
-        return sums
-
-    return key[is_first], total
-
-
-def _sort_in_place(key: Ints, n_slots: int) -> Ints:
-    """Sort the keys stably, and return where each came from."""
-    index_bits = len(key).bit_length()
-    if n_slots.bit_length() + index_bits > 63:
-        order: Ints = np.argsort(key, kind="stable")
-        key[:] = key[order]
-        return order
-    # NumPy sorts plain integers several times faster than it finds their order.
-    order = np.arange(len(key))
-    key <<= index_bits
-    key |= order
-    key.sort()
-    np.bitwise_and(key, (1 << index_bits) - 1, out=order)
-    key >>= index_bits
-    return order
-
-
-def merge(tables: Sequence[Sums]) -> Sums:
-    if len(tables) == 1:
-        return tables[0]
-    cell_codes, cells = factorize(pl.concat([table.cells for table in tables]))
-    group_codes, groups = factorize(pl.concat([table.groups for table in tables]))
-    cell_maps = np.split(cell_codes, np.cumsum([table.cells.height for table in tables[:-1]]))
-    group_maps = np.split(group_codes, np.cumsum([table.groups.height for table in tables[:-1]]))
-    return add_up(
-        cells,
-        groups,
-        np.concatenate([m.take(t.cell) for m, t in zip(cell_maps, tables, strict=True)]),
-        np.concatenate([m.take(t.group) for m, t in zip(group_maps, tables, strict=True)]),
-        ((name, np.concatenate([t.values[name] for t in tables])) for name in tables[0].values),
-        _merge_totals(cell_codes, [table.cell_values for table in tables], cells.height),
-        _merge_totals(group_codes, [table.group_values for table in tables], groups.height),
-    )
-
-
-def _merge_totals(codes: Ints, parts: list[dict[str, Floats]], size: int) -> dict[str, Floats]:
-    return {
-        name: total_by(codes, np.concatenate([p[name] for p in parts]), size) for name in parts[0]
-    }
+def sort_rows(
+    cells: pl.DataFrame,
+    groups: pl.DataFrame,
+    cell: Ints,
+    group: Ints,
+    signed: Floats,
+    cell_values: dict[str, Floats],
+) -> Sums:
+    """A loose table, unless adding up its rows would halve it."""
+    slots = Slots(cells, groups)
+    key = slots.of(cell, group)
+    signed = signed.take(sort_in_place(key, slots.count))
+    if 2 * np.count_nonzero(key[1:] != key[:-1]) >= len(key):
+        return slots.table(key, {SIGNED: signed}, cell_values, {})
+    return slots.table(*add_sorted_rows(key, signed), cell_values, {})

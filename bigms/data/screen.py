@@ -1,9 +1,10 @@
 """Decides which rows are used, counts the others by cause, and refuses impossible ones."""
 
 import math
+import sys
 from collections import Counter
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import polars as pl
 
@@ -66,6 +67,11 @@ def describe_left_out(left_out: Mapping[str, int]) -> str:
     return ", ".join(f"{left_out[c]:,} {text}" for c, text in CAUSES.items() if left_out.get(c))
 
 
+def _is_within(values: pl.Series, lowest: float, highest: float) -> bool:
+    least, greatest = cast("list[float | None]", [values.min(), values.max()])
+    return least is None or greatest is None or (lowest <= least and greatest <= highest)
+
+
 def _all_finite(values: pl.Series) -> bool:
     return not values.has_nulls() and math.isfinite(values.sum())
 
@@ -78,7 +84,7 @@ def _faults(rows: pl.DataFrame, plan: RowPlan) -> dict[str, pl.Expr]:
         for key in (*plan.strata, *plan.clusters)
         if rows[key].has_nulls()
     }
-    if plan.data.weight:
+    if plan.data.weight and not _is_within(rows["weight"], 0, sys.float_info.max):
         faults["weight"] = (weight < 0) | (weight == math.inf)
     return faults
 
@@ -116,6 +122,8 @@ def _exclusions(rows: pl.DataFrame, plan: RowPlan) -> dict[str, pl.Expr]:
 
 def _check_outcome(outcome: pl.Series, plan: RowPlan, piece: Piece) -> None:
     if outcome.is_empty() or outcome.dtype == pl.Boolean:
+        return
+    if outcome.dtype.is_integer() and _is_within(outcome, 0, 1):
         return
     if outcome.dtype.is_numeric() and ((outcome == 0) | (outcome == 1)).all():
         return

@@ -7,9 +7,10 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from bigms.aggregate.adding import total_by
 from bigms.aggregate.keys import factorize
 from bigms.aggregate.levels import factorize_groups
-from bigms.aggregate.sums import Sums, total_by
+from bigms.aggregate.sums import Sums
 from bigms.arrays import Floats, Ints
 
 _CLUSTERS_AT_ONCE = 1 << 16

@@ -13,7 +13,8 @@ import polars as pl
 from numpy.random import Generator
 from scipy import special
 
-from bigms.aggregate.levels import clusters_to_strata, strata_to_survey, sum_rows
+from bigms.aggregate.levels import clusters_to_strata, strata_to_survey
+from bigms.aggregate.rows import CodedRows
 from bigms.aggregate.sums import Sums, add_up
 from bigms.arrays import Bools, Floats, Ints
 from bigms.errors import InputError
@@ -160,15 +161,14 @@ class Clustered:
         samples = [self.draw_rows(cells, means, random) for random in randoms]
         rows = Rows(*map(np.concatenate, zip(*samples, strict=True)))
         sample = np.repeat(np.arange(len(samples)), self.n_rows)
-        by_cluster = sum_rows(
+        by_cluster = CodedRows.of(
             pl.DataFrame({"sample": sample, "cell": rows.cell}),
             pl.DataFrame({"stratum": rows.stratum, "cluster": rows.cluster}),
             None,
             rows.weight,
             rows.outcome,
             clustered=True,
-            n_design_rows=len(sample),
-        )
+        ).summed()
         return strata_to_survey(clusters_to_strata(by_cluster, ["stratum"], ["sample"]))
 
 

@@ -11,7 +11,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from bigms.aggregate.stored import Stored, files_of
@@ -52,7 +52,7 @@ class Segment:
         return [f"{self.stem}.json", *(path for s in self.sums for path in files_of(s.stem))]
 
     def save(self) -> None:
-        sums = [asdict(replace(s, stem=s.stem.removeprefix(self.stem))) for s in self.sums]
+        sums = [vars(s) | {"stem": s.stem.removeprefix(self.stem)} for s in self.sums]
         record = {"spans": self.spans, "left_out": self.left_out, "sums": sums}
         write_record(f"{self.stem}.json", record)
 

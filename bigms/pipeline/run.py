@@ -1,5 +1,6 @@
 """A whole run, from a job to a published folder."""
 
+import threading
 from dataclasses import replace
 
 from bigms.errors import InputError
@@ -17,6 +18,7 @@ from bigms.pipeline.quantiles import quantile_edges
 from bigms.pipeline.record import start_manifest
 from bigms.pipeline.stages import Stages
 from bigms.pipeline.survey import aggregate
+from bigms.report import library
 
 
 def run_job(
@@ -29,6 +31,8 @@ def run_job(
     if not plan.survey.n_rows:
         raise InputError("data.source has no rows.")
     with publishing(plan.output) as staging:
+        # Packing needs no lock, so it can use a core that would stand idle.
+        threading.Thread(target=library.packed_plotly).start()
         profiler.save()
         plan = replace(plan, rows=plan.rows.with_edges(quantile_edges(plan, stages)))
         survey = aggregate(plan, stages, staging)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from bigms.aggregate.levels import clusters_to_strata, strata_to_survey
+from bigms.aggregate.merging import merge_in_blocks
 from bigms.aggregate.pieces import merge_checked
 from bigms.aggregate.stored import N_SLOTS, Slice, Stored, store_sums
 from bigms.aggregate.sums import Sums
@@ -26,7 +27,8 @@ from bigms.storage.parquet import write_frame
 
 # Small buckets are faster in themselves, but each one has to open every table.
 BUCKET_ENTRIES, _LARGEST_BUCKET = 1 << 20, 1 << 22
-_ENOUGH_BUCKETS = 16
+_ENOUGH_BUCKETS = 8
+BLOCK_ENTRIES = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -63,10 +65,14 @@ def reduce_to_cells(
 def reduce_clusters(
     rows: RowPlan, bucket: list[Slice], scratch: str, file: _ClusterFile | None
 ) -> Stored:
-    table = gather(rows.cells, bucket)
-    if file:
-        write_frame(_cluster_table(table, rows, file.renames), file.path)
-    by_stratum = clusters_to_strata(table, list(rows.strata), rows.by)
+    tables, parts = _read(rows.cells, bucket), []
+    # Each block has a fixed cost for every cell.
+    size = 2**62 if file else max(BLOCK_ENTRIES, 16 * tables[0].cells.height)
+    for table in merge_in_blocks(tables, size):
+        if file:
+            write_frame(_cluster_table(table, rows, file.renames), file.path)
+        parts.append(clusters_to_strata(table, list(rows.strata), rows.by))
+    by_stratum = merge_checked(rows.cells, *parts)
     return store_sums(by_stratum, f"{scratch}/{uuid.uuid4().hex}")
 
 
@@ -86,6 +92,10 @@ def bucketed(tables: Sequence[Stored], n_threads: int) -> list[list[Slice]]:
 
 
 def gather(cell_names: dict[str, str], bucket: Sequence[Slice]) -> Sums:
+    return merge_checked(cell_names, *_read(cell_names, bucket))
+
+
+def _read(cell_names: dict[str, str], bucket: Sequence[Slice]) -> list[Sums]:
     """Merges on the way, since a few large groups can put far more than its share in a bucket."""
     held: list[Sums] = []
     for piece in bucket:
@@ -93,7 +103,7 @@ def gather(cell_names: dict[str, str], bucket: Sequence[Slice]) -> Sums:
         unmerged = sum(len(table) + table.cells.height for table in held[1:])
         if unmerged > max(1.5 * _LARGEST_BUCKET, len(held[0])):
             held = [merge_checked(cell_names, *held)]
-    return merge_checked(cell_names, *held)
+    return held
 
 
 def _cluster_table(table: Sums, rows: RowPlan, renames: dict[str, str]) -> pl.DataFrame:

@@ -3,10 +3,13 @@
 import base64
 import gzip
 import importlib.util
+import threading
 from functools import cache
 from pathlib import Path
 
 from bigms.errors import BigmsError
+
+_packing = threading.Lock()
 
 
 def pack(content: bytes) -> str:
@@ -14,8 +17,13 @@ def pack(content: bytes) -> str:
     return base64.b64encode(gzip.compress(content, compresslevel=1, mtime=0)).decode()
 
 
-@cache
 def packed_plotly() -> str:
+    with _packing:
+        return _packed_plotly()
+
+
+@cache
+def _packed_plotly() -> str:
     return pack(_plotly_path().read_bytes())
 
 

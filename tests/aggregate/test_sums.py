@@ -7,10 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
+from bigms.aggregate import dense, pieces
 from bigms.aggregate.keys import factorize
-from bigms.aggregate.levels import sum_rows
+from bigms.aggregate.merging import merge, merge_in_blocks
+from bigms.aggregate.rows import CodedRows
 from bigms.aggregate.stored import N_SLOTS, store_sums
-from bigms.aggregate.sums import merge
 
 VALUES = [
     st.integers(-3, 3),
@@ -39,29 +40,62 @@ def test_more_key_combinations_than_an_integer_holds():
     assert distinct[codes[2000:]].equals(keys)
 
 
-def summed(rows):
-    return sum_rows(
-        rows.select("cell"),
-        rows.select("cluster"),
-        None,
-        rows["w"].to_numpy(),
-        rows["y"].to_numpy(),
-        clustered=True,
-        n_design_rows=rows.height,
+def coded(rows, clustered=True):
+    weight, outcome = rows["w"].to_numpy(), rows["y"].to_numpy()
+    keys = rows.select("cell"), rows.select("cluster")
+    return CodedRows.of(*keys, None, weight, outcome, clustered=clustered, replicates=[2 * weight])
+
+
+def as_frames(table):
+    cells = table.cells.with_columns(**table.cell_values)
+    groups = table.groups.with_columns(**table.group_values)
+    entries = table.cells[table.cell].hstack(table.groups[table.group]).with_columns(**table.values)
+    return cells.sort("cell"), groups, entries.sort("cell", "cluster")
+
+
+@pytest.mark.parametrize("clustered", [True, False])
+@pytest.mark.parametrize("most_pairs", [30, 400, 10**6])
+@pytest.mark.parametrize("order", [[], ["cluster"], ["cell"]])
+def test_the_fast_paths_equal_the_plain_one(order, most_pairs, clustered, monkeypatch):
+    monkeypatch.setattr(dense, "MOST_PAIRS", most_pairs)
+    random = np.random.default_rng(0)
+    rows = pl.DataFrame({name: random.integers(0, 25, 2000) for name in ("cell", "cluster")})
+    rows = rows.with_columns(
+        pl.col("cell").cast(str), w=random.random(2000), y=random.random(2000) < 0.5
     )
+    rows = rows.sort(order) if order else rows
+    batches = (
+        coded(rows[a:b], clustered) for a, b in itertools.pairwise([0, 3, 3, 90, 200, 1900, 2000])
+    )
+    found, expected = merge(list(pieces._tables(batches))), coded(rows, clustered).summed()
+    for pair in zip(as_frames(found), as_frames(expected), strict=True):
+        assert_frame_equal(*pair, rel_tol=1e-12)
 
 
-@given(st.sampled_from([3, 700]), st.lists(st.integers(0, 2000), max_size=4), st.integers(1, 9))
-def test_any_chunking_and_bucketing_equals_a_group_by(tmp_path, n_levels, cuts, n_buckets):
+@given(
+    st.sampled_from([3, 700]),
+    st.lists(st.integers(0, 2000), max_size=4),
+    st.integers(1, 9),
+    st.lists(st.sampled_from([CodedRows.summed, CodedRows.sorted]), min_size=1, max_size=2),
+    st.sampled_from([50, 10**6]),
+)
+def test_any_chunking_and_bucketing_equals_a_group_by(
+    tmp_path, n_levels, cuts, n_buckets, ways, block
+):
     random = np.random.default_rng(n_levels)
     rows = pl.DataFrame({name: random.integers(0, n_levels, 1000) for name in ("cell", "cluster")})
     rows = pl.concat([rows, rows]).with_columns(w=random.random(2000), y=random.random(2000) < 0.5)
     edges = [0, *sorted(cuts), 2000]
     chunks = (rows[start:stop] for start, stop in itertools.pairwise(edges))
-    tables = [store_sums(summed(chunk), f"{tmp_path}/{i}") for i, chunk in enumerate(chunks)]
+    tables = [
+        store_sums(ways[i % len(ways)](coded(chunk)), f"{tmp_path}/{i}")
+        for i, chunk in enumerate(chunks)
+    ]
     slots = itertools.pairwise(N_SLOTS * i // n_buckets for i in range(n_buckets + 1))
     slices = [list(filter(None, (table.slots(*pair) for table in tables))) for pair in slots]
-    buckets = [merge([piece.read() for piece in bucket]) for bucket in slices if bucket]
+    buckets = [
+        t for b in slices if b for t in merge_in_blocks([piece.read() for piece in b], block)
+    ]
     found = pl.concat(
         t.cells[t.cell].hstack(t.groups[t.group]).with_columns(**t.values) for t in buckets
     )

@@ -7,7 +7,8 @@ import polars as pl
 import pytest
 from scipy import special
 
-from bigms.aggregate.levels import clusters_to_strata, strata_to_survey, sum_rows
+from bigms.aggregate.levels import clusters_to_strata, strata_to_survey
+from bigms.aggregate.rows import CodedRows
 from bigms.aggregate.moments import cell_moments
 from bigms.diagnose.power import project_power
 from bigms.diagnose.sampled import sample_targets
@@ -36,15 +37,14 @@ def real_survey(random, factor, means, clustered):
 
 
 def moments_of(rows, clustered):
-    sums = sum_rows(
+    sums = CodedRows.of(
         rows.select("x", "z"),
         rows.select(["c"] if clustered else []),
         None,
         rows["w"].to_numpy(),
         rows["y"].to_numpy(),
         clustered=clustered,
-        n_design_rows=rows.height,
-    )
+    ).summed()
     sums = strata_to_survey(clusters_to_strata(sums, [], []) if clustered else sums)
     return cell_moments(sums, is_simple=not clustered)[1]
 

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from bigms.aggregate import pieces
+from bigms.aggregate import dense, pieces
 from bigms.pipeline import scan, shuffle, targets
 from tests.helpers import DESIGN, REGIONS, assert_same, synthetic
 
@@ -35,11 +35,29 @@ def test_tasks_and_shuffles_change_nothing(dropped, work, monkeypatch):
     keys["checkpoint"] = False
     monkeypatch.setattr(scan, "PIECE_ROWS", 100)
     monkeypatch.setattr(pieces, "TABLE_ENTRIES", 100)
+    monkeypatch.setattr(dense, "MOST_PAIRS", 20)
+    monkeypatch.setattr(shuffle, "BLOCK_ENTRIES", 1)
     monkeypatch.setattr(shuffle, "_LARGEST_BUCKET", 40)
     monkeypatch.setattr(shuffle, "BUCKET_ENTRIES", 20)
     monkeypatch.setattr(targets, "BLOCK_ROWS", 30)
     monkeypatch.setattr(targets, "_LEAST_BLOCK_ROWS", 1)
     assert_same(work.run(source, **keys), expected)
+
+
+def test_rows_stored_one_by_one_and_shuffled_in_blocks_change_nothing(work, monkeypatch):
+    keys = DESIGN | {"by": "g", "index": "x", "region": REGIONS, "logit": True}
+    rows = synthetic().with_columns(psu=pl.int_range(3000) % 500)
+    source = work.write("groups.parquet", rows, row_group_size=1000)
+    expected = work.run(source, **keys, checkpoint=False)
+    monkeypatch.setattr(scan, "PIECE_ROWS", 1000)
+    monkeypatch.setattr(pieces, "TABLE_ENTRIES", 100)
+    monkeypatch.setattr(dense, "MOST_PAIRS", 20)
+    monkeypatch.setattr(shuffle, "BLOCK_ENTRIES", 1)
+    for reused in (0, 3000):
+        result = work.run(source, **keys)
+        assert_same(result, expected, ["scenarios", "cells", "targets", "logit"])
+        assert result.manifest["checkpoint"]["reused_rows"] == reused
+    assert "signed" in pl.read_parquet_schema(next(work.folder.rglob("*.entries.parquet")))
 
 
 @pytest.mark.parametrize(("seed", "factor"), list(enumerate([1e-12, 1 / 3, 7, 1e15])))
