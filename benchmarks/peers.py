@@ -13,21 +13,22 @@ from bigms.simulate import TAU
 
 
 def peers(settings: Settings) -> None:
-    # CSV, since R needs another package to read Parquet.
     folder = settings.survey("narrow", 1e6)
+    # R would need another package to read Parquet.
     if not (source := settings.data / f"{folder.name}.csv").exists():
         pl.read_parquet(folder / "*.parquet").write_csv(source)
     scripts = {}
     if _has_r_survey():
-        scripts["survey"] = ["Rscript", HERE / "survey_script.R"]
+        scripts["survey"] = ["Rscript", HERE / "survey_script.R", source]
     if importlib.util.find_spec("svy"):
-        scripts["svy"] = [sys.executable, HERE / "svy_script.py"]
+        scripts["svy"] = [sys.executable, HERE / "svy_script.py", folder / "*.parquet"]
     for name in {"survey", "svy"} - set(scripts):
         print(f"  {name} is not installed")
-    commands = {"bigms run": settings.run(folder / "job.toml", "--set", f"data.source={source}")}
+    commands = {"bigms run": settings.run(folder / "job.toml")}
+    commands["bigms on the CSV"] = [*commands["bigms run"], "--set", f"data.source={source}"]
     for name, script in scripts.items():
-        commands[name] = [*script, source, settings.data / f"{name}.csv", str(TAU)]
-    own, *others = side_by_side(commands, settings.repeats)
+        commands[name] = [*script, settings.data / f"{name}.csv", str(TAU)]
+    own, _, *others = side_by_side(commands, settings.repeats)
     cells = pl.read_parquet(settings.data / "out/cells.parquet").select("score", "std_error")
     for name, cost in zip(scripts, others, strict=True):
         theirs = pl.read_csv(settings.data / f"{name}.csv").sort(NARROW).select(cells.columns)

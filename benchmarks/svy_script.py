@@ -1,4 +1,4 @@
-"""Cell totals and standard errors from svy: python svy_script.py IN.csv OUT.csv TAU"""
+"""Cell totals and standard errors from svy: python svy_script.py IN.parquet OUT.csv TAU"""
 
 import sys
 
@@ -7,7 +7,7 @@ import svy
 
 source, out, tau = sys.argv[1:]
 keys = ["age", "drought", "cohort"]
-rows = pl.read_csv(source).with_columns(u=(pl.col("y") - float(tau)) / pl.sum("weight"))
+rows = pl.read_parquet(source).with_columns(u=(pl.col("y") - float(tau)) / pl.sum("weight"))
 sample = svy.Sample(rows, svy.Design(psu="cluster", wgt="weight"))
 totals = sample.estimation.total("u", by=keys).to_polars()
 totals.select(*keys, score="est", std_error="se").write_csv(out)
