@@ -14,6 +14,7 @@ from bigms.model.saved import Saved
 from bigms.output import manifest, tables
 from bigms.output.publish import publishing
 from bigms.output.summary import summarize
+from bigms.score.distinct import as_text
 from bigms.score.scoring import Scoring
 from bigms.storage import store_of
 
@@ -75,7 +76,8 @@ class Result:
             with naming_frames(scratch.path):
                 source = as_source(data, f"{scratch.path}/targets")
                 paths = source if isinstance(source, list) else [source]
-                return pl.concat(Scoring(self._saved, paths, job.targets.csv, scenario).frames())
+                frames = Scoring(self._saved, paths, job.targets.csv, scenario).frames()
+                return as_text(pl.concat(frames))
         finally:
             scratch.remove()
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bigms.arrays import Bools, Floats
 from bigms.solve.highs import Program
@@ -47,7 +47,7 @@ class Logit:
 
     def normalized(self, tau: float, spread: Spread) -> tuple[Floats, Floats]:
         """The shifted coefficients over |b₁|, and their standard errors by the delta method."""
-        shifted = self.coefficients - special.logit(tau) * self.constant
+        shifted = self.coefficients - scipy.special.logit(tau) * self.constant
         variance, covariance = spread
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = shifted / shifted[0]
@@ -69,7 +69,7 @@ class Logit:
     def influence(self, matrix: Floats, ones: Floats, weight: Floats) -> tuple[Floats, Floats]:
         """Each cell's fitted chance, and how a unit of its residual moves each coefficient."""
         rows = self.regressors(matrix)
-        chance = np.where(self.separated, ones > 0, special.expit(rows @ self.coefficients))
+        chance = np.where(self.separated, ones > 0, scipy.special.expit(rows @ self.coefficients))
         scaled = rows / self.sizes * ~self.separated[:, None]
         basis, _ = _spaces(scaled)
         inside = scaled @ basis.T
@@ -135,7 +135,7 @@ def _newton(rows: Floats, ones: Floats, weight: Floats, start: Floats) -> Floats
         return float(ones @ index - weight @ np.logaddexp(0, index))
 
     for _ in range(_MOST_STEPS):
-        chance = special.expit(inside @ point)
+        chance = scipy.special.expit(inside @ point)
         information = inside.T @ (inside * (weight * chance * (1 - chance))[:, None])
         try:
             step = np.linalg.solve(information, inside.T @ (ones - weight * chance))

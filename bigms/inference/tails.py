@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bigms.arrays import Floats
 
@@ -19,10 +19,10 @@ class Tail(Protocol):
 
 class Normal:
     def critical_value(self, log_probability: Floats) -> Floats:
-        return np.asarray(-special.ndtri_exp(log_probability))
+        return np.asarray(-scipy.special.ndtri_exp(log_probability))
 
     def log_probability(self, statistic: Floats) -> Floats:
-        return np.asarray(special.log_ndtr(-statistic))
+        return np.asarray(scipy.special.log_ndtr(-statistic))
 
 
 class Hoeffding:
@@ -40,7 +40,7 @@ class Student:
     def critical_value(self, log_probability: Floats) -> Floats:
         pairs, position = np.unique(self.df + 1j * log_probability, return_inverse=True)
         df, level = pairs.real, pairs.imag
-        values = np.abs(special.stdtrit(df, np.exp(level)))
+        values = np.abs(scipy.special.stdtrit(df, np.exp(level)))
         if (is_far := level < _LEAST_DIRECT).any():
             values[is_far] = Student(df[is_far])._bisect(level[is_far])
         return np.asarray(values[position])
@@ -55,10 +55,10 @@ class Student:
         return np.exp(high)
 
     def log_probability(self, statistic: Floats) -> Floats:
-        direct = special.stdtr(self.df, -statistic)
+        direct = scipy.special.stdtr(self.df, -statistic)
         with np.errstate(divide="ignore", invalid="ignore"):
             # Where the tail underflows: the incomplete beta's series, summed as a geometric one.
             a, x = self.df / 2, self.df / (self.df + statistic**2)
-            far = a * np.log(x) + np.log1p(-x) / 2 - np.log(self.df) - special.betaln(a, 0.5)
+            far = a * np.log(x) + np.log1p(-x) / 2 - np.log(self.df) - scipy.special.betaln(a, 0.5)
             far -= np.log1p(-x * (a + 0.5) / (a + 1))
             return np.asarray(np.where(direct > 1e-300, np.log(direct), far))

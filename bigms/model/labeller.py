@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy import special
+import scipy
 
 from bigms.arrays import Floats, Ints
 from bigms.errors import InputError
@@ -102,7 +102,7 @@ class Labeller:
                 if len(set(taus := [scenario.tau for scenario in by_group])) > 1:
                     own["tau"] = np.array([*taus, np.nan])[group]
                 if self.logits:
-                    is_above = log_odds > special.logit(own["tau"])
+                    is_above = log_odds > scipy.special.logit(own["tau"])
                     own["logit_label"] = np.where(np.isnan(log_odds), np.nan, is_above)
                 yield Labelled(own["scenario"], columns | own, counts)
 

@@ -1,19 +1,32 @@
 """Labels rows by solving each distinct target once."""
 
 from dataclasses import replace
+from typing import Any, get_args
 
 import numpy as np
 import polars as pl
 
 from bigms.aggregate.keys import factorize
 from bigms.arrays import Ints
+from bigms.job.model import Design, Region
 from bigms.model.fits import Fit
 from bigms.model.labeller import Case, Labeller
 from bigms.output.tables import TARGETS
-from bigms.solve.decisions import chance_of_one
+from bigms.solve.decisions import REASONS, chance_of_one
 
 # Past this many targets the memory is cleared, so that it stays flat.
 _MOST_REMEMBERED = 1 << 20
+# These are several times quicker to gather and to write than text.
+_ENUMS: dict[Any, pl.DataType] = {
+    "region": pl.Enum(get_args(Region)),
+    "design": pl.Enum(get_args(Design)),
+    "reason": pl.Enum(REASONS),
+}
+
+
+def as_text(labelled: pl.DataFrame) -> pl.DataFrame:
+    """With the types of the targets table."""
+    return labelled.cast(dict.fromkeys(_ENUMS, pl.String))
 
 
 class DistinctLabeller:
@@ -33,7 +46,7 @@ class DistinctLabeller:
         self.n_solved = 0
 
     def label(self, values: pl.DataFrame) -> pl.DataFrame:
-        """The targets table without the user's columns."""
+        """The targets table without the user's columns, and with enums for text."""
         if values.is_empty():
             return TARGETS.frame(next(self._labeller.label(values, [self._case])).columns)
         keys = pl.DataFrame({str(i): values.get_column(n) for i, n in enumerate(self._names)})
@@ -41,12 +54,12 @@ class DistinctLabeller:
         position = self._positions(distinct)
         results = self._results[position]
         rows = pl.Series(codes, dtype=pl.UInt32)
-        # A constant column costs nothing to repeat.
-        labelled = pl.DataFrame(
-            [
-                own.new_from_index(0, len(rows)) if own.n_unique() == 1 else own.gather(rows)
-                for own in results.iter_columns()
-            ]
+        # A literal is never written out row by row in memory.
+        same = [name for name in TARGETS.leading if results[name].n_unique() == 1]
+        labelled = (
+            results.drop(same)[rows]
+            .with_columns(pl.lit(results[n][0], results[n].dtype).alias(n) for n in same)
+            .select(results.columns)
         )
         if self._labeller.decision.id and (draws := self._labeller.draws(values)) is not None:
             drawn = pl.Series(draws < chance_of_one(self._labeller.decision.costs)).cast(pl.Int64)
@@ -67,7 +80,7 @@ class DistinctLabeller:
             position[position < 0] = np.arange(len(new)) + len(known)
             named = new.rename(lambda number: self._names[int(number)])
             (labelled,) = self._without_id.label(named, [self._case])
-            solved = TARGETS.frame(labelled.columns)
+            solved = TARGETS.frame(labelled.columns).cast(_ENUMS)
             self._results = pl.concat([self._results, solved]) if len(known) else solved
             self._keys = pl.concat([self._keys, new])
             self.n_solved += len(new)

@@ -2,7 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import polars as pl
 
@@ -19,6 +21,7 @@ from bigms.score.accuracy import NEW_ROWS, Accuracy, Truth
 from bigms.score.distinct import DistinctLabeller
 
 BATCH_ROWS = 1 << 19
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -65,14 +68,14 @@ class Scoring:
         for fits in self.scenarios:
             distinct = DistinctLabeller(labeller, fits)
             labels, totals = Counter[str](), Counter[str]()
-            for given, shown, values in self._batches():
+            for given, shown, values in _read_ahead(self._batches()):
                 labelled = distinct.label(values)
                 labels.update(_count(labelled))
                 if judge:
                     totals.update(judge.totals(given, labelled))
-                columns = labelled.get_columns()
-                columns[len(TARGETS.leading) : len(TARGETS.leading)] = shown.get_columns()
-                yield pl.DataFrame(columns)
+                leading = list(TARGETS.leading)
+                parts = [labelled.select(leading), shown, labelled.drop(leading)]
+                yield pl.concat(parts, how="horizontal")
             accuracy = Accuracy.of(totals, "weight" in truth.expressions) if truth else None
             number = fits[0].scenario.scenario
             self.accounts.append(Account(number, labels, distinct.n_solved, accuracy))
@@ -96,6 +99,15 @@ class Scoring:
                     values = collect(recipe.query(reader.clean(given.lazy())), piece)
                     shown = recipe.batch(given, values).shown.rename(self._renames, strict=False)
                     yield given, shown, values
+
+
+def _read_ahead(items: Iterator[T]) -> Iterator[T]:
+    """Reads the next item while the caller works on this one."""
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = reader.submit(next, items, None)
+            yield item
 
 
 def _count(labelled: pl.DataFrame) -> dict[str, int]:

@@ -8,8 +8,8 @@ import pytest
 from scipy import special
 
 from bigms.aggregate.levels import clusters_to_strata, strata_to_survey
-from bigms.aggregate.rows import CodedRows
 from bigms.aggregate.moments import cell_moments
+from bigms.aggregate.rows import CodedRows
 from bigms.diagnose.power import project_power
 from bigms.diagnose.sampled import sample_targets
 from bigms.diagnose.truth import Truth

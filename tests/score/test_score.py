@@ -1,5 +1,7 @@
+import duckdb
 import numpy as np
 import polars as pl
+import pyarrow.parquet
 import pytest
 from polars.testing import assert_frame_equal
 
@@ -52,6 +54,23 @@ def test_scoring_equals_the_run_with_those_targets(keys, work, monkeypatch):
     rows = FINE.with_columns(x=pl.when(pl.col("who") % 170 > 0).then("x"))
     expected = work.run(ROWS, **DESIGN, **keys, targets=rows).targets
     assert_frame_equal(scored(work, rows), expected)
+
+
+def test_every_reader_finds_the_types_of_the_rows_and_of_the_targets_table(work):
+    expected = work.run(ROWS, **DESIGN).targets.schema
+    rows = FINE.with_columns(
+        pl.col("g").cast(pl.Enum(["z", "b"])),
+        kind=pl.col("psu").cast(str).cast(pl.Categorical),
+        at=pl.datetime(2020, 1, 2, time_zone="UTC"),
+        tags=pl.concat_list("psu", "who"),
+        price=pl.col("x").cast(pl.Decimal(9, 2)),
+    )
+    found = scored(work, rows)
+    assert_frame_equal(found.select(rows.columns), rows)
+    assert found.drop(rows.columns).schema == {n: k for n, k in expected.items() if n not in rows}
+    path = str(work.folder / "labels.parquet")
+    assert pyarrow.parquet.read_table(path)["reason"].to_pylist() == found["reason"].to_list()
+    assert duckdb.read_parquet(path).pl()["reason"].equals(found["reason"])
 
 
 def test_a_file_with_no_rows_gives_a_table_with_none(work):
