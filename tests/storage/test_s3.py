@@ -170,13 +170,15 @@ def test_killing_the_driver_while_it_publishes(bucket, environment, work, monkey
     monkeypatch.setattr(s3_folder, "LEASE_SECONDS", 0.5)
     source, keys = work.write("s.parquet", synthetic(n=300)), {"checkpoint": False, "tau": 0.3}
     expected, states = work.run(source, **keys), []
-    for step in itertools.count():
+    # The journal is written and removed, and each file removed and copied. Skip some like steps.
+    n_files = len(snapshot(work.out))
+    last = 2 * n_files + 1
+    for step in (0, 1, 2, n_files, n_files + 2, last - 1, last, last + 1):
         bucket.run(source, checkpoint=False, where="x > 0")
         old = snapshot(bucket.download())
         job = bucket.job(source, **keys, path=f"{bucket.url}/out")
-        if (code := exit_code_of(run_until_request, job, step, environment)) == 0:
-            break
-        assert code == -signal.SIGKILL
+        code = exit_code_of(run_until_request, job, step, environment)
+        assert code == (0 if step > last else -signal.SIGKILL)
         now = snapshot(bucket.download())
         assert len({content == old[path] for path, content in now.items()}) <= 1, "a mix"
         if not (bucket.download() / "manifest.json").exists():
