@@ -7,7 +7,9 @@ from contextlib import suppress
 import polars as pl
 import pytest
 
-from tests.helpers import BIGMS, ROOT, Result, bigms, from_counts
+from bigms.commands.report import report
+from bigms.errors import InputError
+from tests.helpers import BIGMS, ROOT, Result, bigms, from_counts, synthetic
 
 CHOLESTEROL = ROOT / "jobs/cholesterol.toml"
 
@@ -101,3 +103,16 @@ def test_simulation_is_seeded_and_overwrites_nothing(tmp_path):
     assert (a.equals(b), a.equals(c)) == (True, False)
     assert bigms("simulate", tmp_path / "a").returncode == 2
     assert bigms("simulate", tmp_path / "d", "--rows", "1.5").returncode == 2
+
+
+def test_report_draws_the_page_again_in_place_or_elsewhere(work):
+    work.run(synthetic(), index="x + g")
+    (work.out / "report.html").unlink()
+    assert bigms("report", work.out).returncode == 0
+    report(str(work.out), str(work.folder / "copy/page.html"))
+    for path in (work.out / "report.html", work.folder / "copy/page.html"):
+        assert "For whom is the chance of" in path.read_text("utf-8")
+    for name in ("out/other.html", "survey.parquet"):
+        with pytest.raises(InputError, match="--out"):
+            report(str(work.out), str(work.folder / name))
+    work.run(synthetic())

@@ -42,7 +42,15 @@ def load_truth(saved: Saved, path: str | None) -> Truth:
     if path is None:
         return Truth(np.clip(fitted.moments.ones / fitted.moments.weight, 0, 1), None)
     cells = fitted.cells
-    *keys, means = _read(saved, path)
+    try:
+        *keys, means = _read(saved, path)
+    except InputError as error:
+        # The reader's advice names a job's CSV options, which this flag lacks.
+        cause, advice, _ = str(error).partition(f"{_KEY}.csv")
+        if not advice:
+            raise
+        fix = "Save it as Parquet, or as UTF-8 CSV with commas and decimal points."
+        raise InputError(f"{cause.rpartition('. ')[0]}. {fix}") from None
     numbered = [str(number) for number in range(cells.width)]
     given = pl.DataFrame([*map(_comparable, keys, numbered), means])
     # Rows may repeat, as they do in the cells table of a run with several scenarios.

@@ -6,8 +6,9 @@ import pytest
 
 from bigms.diagnose.risk import assess_risk
 from bigms.diagnose.target import find_target
-from bigms.diagnose.truth import Truth
+from bigms.diagnose.truth import Truth, load_truth
 from bigms.errors import InputError
+from bigms.model.saved import Saved
 from tests.diagnose.support import grid, output, saved_run, scipy_label, survey_with_means
 
 DRAWS = 10_000
@@ -219,3 +220,9 @@ def test_replicate_weights_are_refused(work):
     work.run(survey, weight="w", replicates={"columns": "r*", "method": "brr"})
     with pytest.raises(InputError, match="replicate"):
         output("risk", work.out)
+
+
+def test_an_unclear_truth_file_gets_advice_that_can_be_followed(work):
+    work.run({"x": [0, 0, 1, 1], "y": [0, 1, 0, 1]})
+    with pytest.raises(InputError, match=r"decimals or thousands\. Save it as Parquet"):
+        load_truth(Saved.open(str(work.out)), work.write("t.csv", "x;mean\n0;1.234\n"))
