@@ -55,7 +55,7 @@ def about_logit(fitted: Fitted, fit: Fit) -> Iterator[str]:
     if not fitted.logits:
         return
     logit, group = fitted.logits[fit.group], fitted.groups[fit.group]
-    is_known = logit.is_estimable(np.eye(len(logit.sizes)))
+    is_known = logit.is_known
     unknown = [t for t, known in zip(group.regressors.terms, is_known, strict=False) if not known]
     if logit.separated.any():
         yield (
@@ -118,7 +118,7 @@ def _way_out(fitted: Fitted, fit: Fit) -> Iterator[str]:
 
 def _cells(fitted: Fitted, fit: Fit, chosen: Bools, signs: Ints) -> str:
     group = fitted.groups[fit.group]
-    means = group.moments.ones / group.moments.weight
+    means = group.moments.means
     lines = [
         f"{describe_cell(group.cells.row(cell, named=True), fitted.labels)}: "
         f"{'above' if signs[cell] > 0 else 'below'} tau (mean {means[cell]:.3g})"

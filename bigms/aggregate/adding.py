@@ -43,10 +43,14 @@ def _by_sorting(key: Ints, n_slots: int) -> tuple[Ints, Totals]:
     return key.take(firsts), total
 
 
+def row_values(signed: Floats) -> dict[str, Floats]:
+    return {"rows": np.ones(len(signed)), "weight": np.abs(signed), "ones": np.maximum(signed, 0)}
+
+
 def add_sorted_rows(key: Ints, signed: Floats) -> tuple[Ints, dict[str, Floats]]:
     firsts, repeats, entries = _runs(key)
     first, rest = signed.take(firsts), signed.take(repeats)
-    values = {"rows": np.ones(len(first)), "weight": np.abs(first), "ones": np.maximum(first, 0)}
+    values = row_values(first)
     for name, more in (("rows", 1.0), ("weight", np.abs(rest)), ("ones", np.maximum(rest, 0))):
         np.add.at(values[name], entries, more)
     return key.take(firsts), values

@@ -6,7 +6,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from bigms.aggregate.adding import add_sorted_rows, sort_in_place, total_by, totals_by_key
+from bigms.aggregate.adding import (
+    add_sorted_rows,
+    row_values,
+    sort_in_place,
+    total_by,
+    totals_by_key,
+)
 from bigms.aggregate.keys import factorize
 from bigms.aggregate.sums import SIGNED, Slots, Sums
 from bigms.arrays import Floats, Ints
@@ -63,12 +69,8 @@ def _add_parts(
         signed = np.concatenate([part[SIGNED] for part in parts])
         return add_sorted_rows(key, signed.take(sort_in_place(key, n_slots)))
     kept, total = totals_by_key(key, n_slots)
-    parts = [_usual_values(part[SIGNED]) if SIGNED in part else part for part in parts]
+    parts = [row_values(part[SIGNED]) if SIGNED in part else part for part in parts]
     return kept, {name: total(np.concatenate([part[name] for part in parts])) for name in parts[0]}
-
-
-def _usual_values(signed: Floats) -> dict[str, Floats]:
-    return {"rows": np.ones(len(signed)), "weight": np.abs(signed), "ones": np.maximum(signed, 0)}
 
 
 def _shared_keys(frames: list[pl.DataFrame]) -> tuple[list[Ints], pl.DataFrame]:

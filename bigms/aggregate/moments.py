@@ -50,6 +50,10 @@ class Moments:
         return float(self.weight.sum())
 
     @property
+    def means(self) -> Floats:
+        return self.ones / self.weight
+
+    @property
     def share_of_ones(self) -> float:
         return float(self.ones.sum()) / self.total_weight
 
@@ -86,6 +90,12 @@ class Moments:
             within_products=tuple(columns[name] for name in _WITHIN),
             **design,
         )
+
+
+def squared_weights(products: Products) -> Floats:
+    """Σ W² from the products of the weights of ones and of zeros."""
+    yy, yz, zz = products
+    return yy + 2 * yz + zz
 
 
 class Shifts(NamedTuple):

@@ -1,7 +1,7 @@
 """bigms explain."""
 
+from bigms.commands.reporting import show
 from bigms.diagnose.arguments import Folder, ScenarioNumber, Target
-from bigms.text import printable
 
 
 def explain(folder: Folder, pairs: Target = None, scenario: ScenarioNumber = 0) -> None:
@@ -13,4 +13,4 @@ def explain(folder: Folder, pairs: Target = None, scenario: ScenarioNumber = 0) 
 
     saved = open_run(folder)
     found = explain_target(saved.fitted, find_target(saved, parse_pairs(pairs or [])), scenario)
-    print(printable(describe_explanation(saved.fitted, found)))
+    show(describe_explanation(saved.fitted, found))

@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
+from bigms.commands.reporting import show
 from bigms.diagnose.arguments import Folder, ScenarioNumber, TruthFile
-from bigms.text import printable
 
 
 def power(
@@ -30,4 +30,4 @@ def power(
     saved = open_run(folder)
     means = load_truth(saved, truth)
     found = project_power(saved, means, parse_factors(factors), scenario, draws, seed)
-    print(printable(describe_power(saved.fitted, found)))
+    show(describe_power(saved.fitted, found))

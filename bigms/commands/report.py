@@ -17,7 +17,7 @@ def report(
 ) -> None:
     """Draw a run's report.html again."""
     from bigms.model.saved import Saved
-    from bigms.output.destination import real_path
+    from bigms.output.destination import real_path, require_outside
     from bigms.output.manifest import REPORT
     from bigms.report.page import render
     from bigms.storage import store_of
@@ -27,8 +27,8 @@ def report(
     path = real_path(out) if out else own
     if not path.lower().endswith((".html", ".htm")):
         raise InputError(f"--out: name an HTML file, such as report.html, and not {out}.")
-    if path != own and path.startswith(f"{saved.folder}/"):
-        raise InputError(f"--out: {out} is in the model's folder, which a run replaces whole.")
+    if out and path != own:
+        require_outside(out, saved.folder)
     page = render(saved)
     saved.require_same_run()
     store_of(path).make_folder(path.rpartition("/")[0])

@@ -1,7 +1,7 @@
 """bigms risk."""
 
+from bigms.commands.reporting import show
 from bigms.diagnose.arguments import Folder, ScenarioNumber, Target, TruthFile
-from bigms.text import printable
 
 
 def risk(
@@ -17,4 +17,4 @@ def risk(
     saved = open_run(folder)
     target = find_target(saved, parse_pairs(pairs)) if pairs else None
     found = assess_risk(saved.fitted, load_truth(saved, truth), scenario, target)
-    print(printable(describe_risk(saved.fitted, found, target)))
+    show(describe_risk(saved.fitted, found, target))

@@ -5,9 +5,9 @@ from typing import Annotated
 import typer
 
 from bigms.commands.options import CsvOptions, ModelFolder
+from bigms.commands.reporting import show
 from bigms.errors import ALL_REJECTED
 from bigms.output.observers import Observer
-from bigms.text import printable
 
 
 def score(
@@ -36,7 +36,7 @@ def score(
     scoring = Scoring(saved, data.source, data.csv, scenario, accuracy)
     check_file_destination(out, saved.folder, (part.file.path for part in scoring.table.parts))
     write_stream(scoring.frames(), out)
-    print(printable(summarize_scoring(saved.fitted, scoring.accounts, out)))
+    show(summarize_scoring(saved.fitted, scoring.accounts, out))
     for warning in scoring.table.warnings:
         Observer().warn(warning)
     if all(fit.status == "rejected" for fits in scoring.scenarios for fit in fits):

@@ -48,7 +48,7 @@ def explain_target(fitted: Fitted, target: Target, scenario: int = 0) -> Explana
     moments, decision = group.moments, fitted.job.decision
     width = group.intervals(fit.scenario).half_width(fit.log_alpha_used)
     reaches = width * moments.total_weight / moments.weight
-    found = Explanation(target, fit, moments.ones / moments.weight, reaches)
+    found = Explanation(target, fit, moments.means, reaches)
     if (polytope := fit.solution.polytope) is None:
         return found
 

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bigms.aggregate.moments import Moments, Products
+from bigms.aggregate.moments import Moments, Products, squared_weights
 from bigms.arrays import Floats
 from bigms.job.model import Design
 
@@ -50,7 +50,7 @@ class SurveyModel:
         moments = self.moments
         if moments.is_simple:
             return moments.weight
-        p, m = moments.ones / moments.weight, moments.n_clusters
+        p, m = moments.means, moments.n_clusters
         yy, yz, zz = moments.products if self.design == "fixed" else moments.within_products
         residual = np.maximum((1 - p) ** 2 * yy - 2 * p * (1 - p) * yz + p**2 * zz, 0)
         rarer = moments.n_rows * np.minimum(p, 1 - p)
@@ -59,7 +59,7 @@ class SurveyModel:
         own = np.divide(residual, divisor, out=np.zeros_like(p), where=(df > 0) & (divisor > 0))
 
         rows = moments.row_squares
-        excess, room = own / rows - 1, _squares(moments.products) / rows - 1
+        excess, room = own / rows - 1, squared_weights(moments.products) / rows - 1
         agreement = np.clip(df @ excess / (df @ room), 0, 1) if df @ room > 1e-9 else 0.0
         pooled = rows * (1 + agreement * room)
         # Strata and calibrated replicates move every cell's variance, and clusters are not why.
@@ -89,14 +89,9 @@ class SurveyModel:
         return scaled, grown
 
 
-def _squares(products: Products) -> Floats:
-    yy, yz, zz = products
-    return yy + 2 * yz + zz
-
-
 def _products(like: Products, p: Floats, variance: Floats) -> Products:
     """For clusters with the same weights, a mean of p, and this much scatter around it."""
-    squares = _squares(like)
+    squares = squared_weights(like)
     return (
         p**2 * squares + variance,
         p * (1 - p) * squares - variance,

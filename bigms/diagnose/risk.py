@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bigms.aggregate.moments import squared_weights
 from bigms.arrays import Floats, Ints
 from bigms.diagnose.dropped import DroppedSets, dropped_sets
 from bigms.diagnose.ends import LOWER, UPPER, EndFinder
@@ -108,8 +109,7 @@ def _group_risk(fitted: Fitted, number: int, scenario: Scenario, truth: Truth) -
     signs = true_signs(group, means, scenario)
     size = np.abs(means - scenario.tau) * moments.weight / moments.total_weight
     width = group.intervals(scenario).half_width(math.log(scenario.alpha))
-    yy, yz, zz = moments.products
-    squares = (yy + 2 * yz + zz) / moments.total_weight**2
+    squares = squared_weights(moments.products) / moments.total_weight**2
 
     def tail(distance: Floats) -> Floats:
         return np.asarray(np.exp(-2 * np.maximum(distance, 0) ** 2 / squares))

@@ -30,14 +30,14 @@ class SampledTargets:
 def sample_targets(
     saved: Saved, scenario: int, random: np.random.Generator, most: int = MOST_TARGETS
 ) -> SampledTargets:
-    fitted, renamed = saved.fitted, saved.manifest.renamed_columns
+    fitted = saved.fitted
     kept: pl.DataFrame | None = None
     lots, total = np.empty(0), 0
     # Keeping the rows with the least random lots samples evenly, one file at a time.
     for path in saved.files_of(TARGETS):
         rows = saved.read(path).filter(pl.col.scenario == scenario, pl.col.reason != "unscorable")
         rows = rows.select(
-            _as_in_survey(renamed.get(name, name), rows.schema, kind).alias(name)
+            _as_in_survey(saved.manifest.stored_name(name), rows.schema, kind).alias(name)
             for name, kind in point_types(fitted).items()
         )
         total += rows.height

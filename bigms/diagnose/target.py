@@ -121,7 +121,7 @@ def _typed(saved: Saved, name: str, text: str) -> pl.Series:
     if kind is None and name == fitted.job.decision.id:
         # A draw differs between the number 7 and the text "7".
         stored = saved.read(saved.files_of(TARGETS)[0]).schema
-        own = stored.get(saved.manifest.renamed_columns.get(name, name), pl.String())
+        own = stored.get(saved.manifest.stored_name(name), pl.String())
         kind = own if own.is_numeric() or own == pl.Boolean else pl.String()
     values = pl.Series("text", [text])
     is_text = (

@@ -40,7 +40,7 @@ def true_signs(group: Group, means: Floats, scenario: Scenario) -> Ints:
 def load_truth(saved: Saved, path: str | None) -> Truth:
     fitted = saved.fitted
     if path is None:
-        return Truth(np.clip(fitted.moments.ones / fitted.moments.weight, 0, 1), None)
+        return Truth(np.clip(fitted.moments.means, 0, 1), None)
     cells = fitted.cells
     try:
         *keys, means = _read(saved, path)
@@ -77,7 +77,7 @@ def _read(saved: Saved, path: str) -> list[pl.Series]:
     source = Source.open(_KEY, [path if is_remote(path) else os.path.abspath(path)], Csv())
     kinds: dict[str, pl.DataType] = {}
     for name, kind in saved.fitted.cells.schema.items():
-        renamed = saved.manifest.renamed_columns.get(name, name)
+        renamed = saved.manifest.stored_name(name)
         kinds[renamed if name == "mean" or renamed in source.columns else name] = kind
     kinds["mean"] = pl.Float64()
     roles: dict[str, Role] = {}

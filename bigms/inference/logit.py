@@ -40,6 +40,11 @@ class Logit:
         tilt = np.abs(scaled @ self.lines.T).max(axis=1, initial=0)
         return np.asarray(tilt <= 1e-7 * np.linalg.norm(scaled, axis=1))
 
+    @property
+    def is_known(self) -> Bools:
+        """Whether the data determine each coefficient."""
+        return self.is_estimable(np.eye(len(self.sizes)))
+
     def log_odds(self, matrix: Floats) -> Floats:
         """NaN where the data do not determine them."""
         rows = self.regressors(matrix)

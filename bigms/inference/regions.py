@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bigms.aggregate.moments import squared_weights
 from bigms.arrays import Floats, Ints
 from bigms.inference.scores import Scores, error_at_tau
 from bigms.inference.tails import Hoeffding, Normal, Student, Tail
@@ -87,8 +88,7 @@ def needs_strict_fit(region: Region) -> bool:
 
 def _score_range(scores: Scores) -> Floats:
     moments = scores.moments
-    yy, yz, zz = moments.products
-    squares = yy + 2 * yz + zz
+    squares = squared_weights(moments.products)
     if scores.design == "random":
         squares = np.full_like(squares, moments.cluster_squares)
     return np.sqrt(squares) / moments.total_weight

@@ -39,7 +39,7 @@ def error_at_tau(scores: Scores) -> Floats:
     of that. Far from τ the square would only magnify noise, so its growth is capped.
     """
     moments, tau = scores.moments, scores.tau
-    mean = moments.ones / moments.weight
+    mean = moments.means
     variance = (_fixed if scores.design == "fixed" else _random)(moments, mean, 0 * mean)
     variance = np.where(np.isfinite(variance), variance, 0).clip(0)
     spread = mean * (1 - mean)

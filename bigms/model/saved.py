@@ -79,9 +79,9 @@ class Saved:
     @cached_property
     def cells(self) -> pl.DataFrame:
         """The cells' own columns, under the user's names."""
-        first, renamed = self.table(CELLS).head(self.moments.n_cells), self.manifest.renamed_columns
-        names = self.manifest.columns.cells
-        return pl.DataFrame([first.get_column(renamed.get(n, n)).rename(n) for n in names])
+        first, record = self.table(CELLS).head(self.moments.n_cells), self.manifest
+        names = record.columns.cells
+        return pl.DataFrame([first.get_column(record.stored_name(n)).rename(n) for n in names])
 
     @cached_property
     def fitted(self) -> Fitted:

@@ -19,6 +19,11 @@ def real_path(path: str) -> str:
     return path if is_remote(path) else Path(path).resolve().as_posix()
 
 
+def require_outside(path: str, model: str) -> None:
+    if real_path(path).startswith(f"{model}/"):
+        raise InputError(f"--out: {path} is in the model's folder, which a run replaces whole.")
+
+
 def beside(folder: str, name: str) -> str:
     return f"{real_path(folder).rpartition('/')[0]}/{name}"
 

@@ -102,6 +102,10 @@ class Manifest(Section):
     files: list[str]
     """Every other file in the folder. A rerun replaces a folder only if it holds no more."""
 
+    def stored_name(self, name: str) -> str:
+        """What the output tables call a user's column."""
+        return self.renamed_columns.get(name, name)
+
 
 def package_versions() -> dict[str, str]:
     names = [*_PACKAGES, *(name for name in _OPTIONAL if name.replace("-", "_") in sys.modules)]

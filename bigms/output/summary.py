@@ -67,7 +67,7 @@ def survey_facts(record: Manifest, scenarios: pl.DataFrame) -> list[list[str]]:
 
 def group_of(record: Manifest, row: Row) -> Row:
     """A row's values of model.by, under the user's own names."""
-    return {name: row[record.renamed_columns.get(name, name)] for name in record.job.model.by}
+    return {name: row[record.stored_name(name)] for name in record.job.model.by}
 
 
 def rows_of_fit(record: Manifest, table: pl.DataFrame, row: Row) -> pl.DataFrame:
@@ -75,9 +75,7 @@ def rows_of_fit(record: Manifest, table: pl.DataFrame, row: Row) -> pl.DataFrame
     if "scenario" in table.columns:
         table = table.filter(scenario=row["scenario"])
     for name, value in group_of(record, row).items():
-        table = table.filter(
-            table.get_column(record.renamed_columns.get(name, name)).rename("") == value
-        )
+        table = table.filter(table.get_column(record.stored_name(name)).rename("") == value)
     return table
 
 

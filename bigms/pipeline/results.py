@@ -60,7 +60,7 @@ def cell_tables(fitted: Fitted, renames: dict[str, str]) -> Iterator[pl.DataFram
             "n_rows": moments.n_rows,
             "n_clusters": moments.n_clusters,
             "weight_sum": moments.weight,
-            "mean": moments.ones / moments.weight,
+            "mean": moments.means,
             "score": np.concatenate([region.scores.score for _, region in pairs]),
             "std_error": np.concatenate([region.scores.std_error for _, region in pairs]),
             "half_width": np.concatenate([r.half_width(fit.log_alpha_used) for fit, r in pairs]),
@@ -75,7 +75,7 @@ def logit_table(fitted: Fitted, spreads: list[Spread], renames: dict[str, str]) 
     levels = dict.fromkeys((fit.scenario.tau, fit.scenario.alpha, fit.group) for fit in fitted.fits)
     for tau, alpha, group in levels:
         logit, spread = fitted.logits[group], spreads[group]
-        is_known = logit.is_estimable(np.eye(len(logit.sizes)))
+        is_known = logit.is_known
         estimate, error = logit.normalized(tau, spread)
         is_shown = is_known & is_known[0] & np.isfinite(estimate)
         estimate, error = np.where(is_shown, [estimate, error], np.nan)

@@ -75,7 +75,7 @@ def _cells(fit: Fit, positions: Sequence[int]) -> list[Cell]:
     names = [name for name in record.columns.cells if name not in record.job.model.by]
     return [
         Cell(
-            cell_levels(record, {name: row[fit.folder.stored_name(name)] for name in names}),
+            cell_levels(record, {name: row[record.stored_name(name)] for name in names}),
             row["n_rows"],
             row["mean"],
             row["half_width"] * total / row["weight_sum"],

@@ -61,9 +61,6 @@ class Folder:
             )
         return Fit(self, position, self.scenarios.row(position, named=True))
 
-    def stored_name(self, name: str) -> str:
-        return self.record.renamed_columns.get(name, name)
-
     @cached_property
     def varying(self) -> list[str]:
         """The settings that tell the scenarios apart."""
@@ -110,14 +107,18 @@ class Folder:
         parts = []
         for path in spread(paths, n_parts):
             with _opened(path, read_dictionary=["reason"]) as file:
-                stored = [s for s in map(self.stored_name, names) if s in file.schema_arrow.names]
+                stored = [
+                    s for s in map(self.record.stored_name, names) if s in file.schema_arrow.names
+                ]
                 part = pl.from_arrow(file.read([*stored, "label", "reason"]), rechunk=False)
             parts.append(cast("pl.DataFrame", part))
             if sum(map(len, parts)) > 2 * MOST_TARGETS:
                 break
         frame = pl.concat(parts, how="vertical_relaxed")
         verdicts = frame.select(verdict_of(pl.col("label"), pl.col("reason"))).to_series()
-        columns = {n: frame.get_column(s) for n in names if (s := self.stored_name(n)) in stored}
+        columns = {
+            n: frame.get_column(s) for n in names if (s := self.record.stored_name(n)) in stored
+        }
         return Targets({name: _plain(values) for name, values in columns.items()}, verdicts)
 
 

@@ -11,7 +11,7 @@ import polars as pl
 from polars.io.plugins import register_io_source
 
 from bigms.errors import BigmsError, InputError
-from bigms.output.destination import real_path
+from bigms.output.destination import real_path, require_outside
 from bigms.score.distinct import as_text
 from bigms.storage import is_remote, store_of
 from bigms.text import first_line
@@ -25,8 +25,7 @@ def check_file_destination(path: str, model: str, inputs: Iterable[str]) -> None
         raise InputError(f"--out: name a Parquet file, such as labels.parquet, and not {path}.")
     if real in map(real_path, inputs):
         raise InputError(f"--out: {path} holds rows to be scored. Choose another file.")
-    if real.startswith(f"{model}/"):
-        raise InputError(f"--out: {path} is in the model's folder, which a run replaces whole.")
+    require_outside(path, model)
 
 
 def write_stream(frames: Iterator[pl.DataFrame], path: str) -> None:
