@@ -147,13 +147,12 @@ def plan_table(
 ) -> TargetPlan:
     key, wanted = source.key, wanted_columns(job, survey)
     derived = Derived.parse(job.data.derive, survey.columns)
-    for name, expression in derived.towards(wanted)[0].steps:
-        if name in expression.reads:
-            raise InputError(
-                f"{key}: data.derive changes {name!r} in place, so it is unclear whether the "
-                "targets hold it from before or after. Give the derived column a new name."
-            )
     derived, needed = derived.towards(wanted, source.columns)
+    for name in sorted(needed & job.data.derive.keys() & set(survey.columns)):
+        raise InputError(
+            f"{key}: data.derive replaces the survey's own column {name!r}, so it is unclear "
+            "whether these rows hold it from before or after. Give the derived column a new name."
+        )
     for name in sorted(needed - {job.decision.id}):
         require_column(key, name, source.columns, "The model needs it.")
     points = point_types(job, survey)

@@ -33,6 +33,11 @@ def test_a_derived_variable_follows_the_grid(work):
     assert result.targets.select("x", "sq").rows() == [(x, x * x) for x in range(6)]
 
 
+def test_a_replaced_column_is_derived_for_a_table_that_lacks_it(work):
+    result = work.run(synthetic(), index="w", derive={"w": "x * 10"}, targets={"x": [0, 5]})
+    assert result.targets.select("w", "label").rows() == [(0, 0), (50, 1)]
+
+
 def test_a_csv_target_column_is_text_if_the_surveys_is(work):
     rows = synthetic().with_columns(code=pl.format("0{}", pl.col("psu") % 2 + 1))
     table = work.write("t.csv", "x,code\n1,02\n1,01\n")
@@ -101,6 +106,11 @@ def test_dates_are_categories(work):
         ({"targets": {"z": [1]}}, "targets.source: there is no column 'x'"),
         ({"targets": pl.DataFrame(schema={"x": int})}, "has no rows"),
         ({"targets": {"x": [1]}, "derive": {"x": "x * 2"}}, "before or after"),
+        ({"targets": {"x": [1], "psu": [1]}, "derive": {"x": "psu"}}, "own column 'x'"),
+        (
+            {"targets": {"x": [1], "w": [1]}, "derive": {"w": "x / 2", "z": "w"}, "index": "z"},
+            "own column 'w'",
+        ),
     ],
 )
 def test_bad_targets_name_their_cause(keys, cause, work):
