@@ -14,6 +14,7 @@ from bigms.arrays import Floats
 from bigms.errors import InputError
 from bigms.formula.index import Index
 from bigms.formula.intervals import interval_layers, with_stand_ins
+from bigms.formula.meaning import Meaning
 from bigms.formula.regressors import Regressors, fit_regressors, require_varying_first_term
 from bigms.inference.chains import Chains
 from bigms.inference.regions import Intervals, intervals
@@ -81,20 +82,24 @@ def make_groups(
     groups, lacking = [], []
     for span in spans:
         key = {name: cells.get_column(name)[span.start] for name in model.by}
-        regressors, own = whole, matrix[span]
+        regressors, own, meaning = whole, matrix[span], Meaning.unchanged(whole.terms)
         if any(len(np.unique(code[span])) < n_levels for code, n_levels in codes):
             lacking.append(describe_cell(key))
             try:
                 regressors, own = fit_regressors(index, points[span])
             except InputError as error:
                 raise InputError(f"For {describe_cell(key)}: {error}") from None
+            meaning = Meaning.of(regressors.terms, own, whole.terms, matrix[span])
         terms, limits = regressors.terms, _limits(model, regressors.terms)
+        for term in model.bounds.keys() & set(terms) - model.interval_columns.keys():
+            if not meaning.keeps({term: 1}):
+                limits[terms.index(term) - 1] = -np.inf, np.inf
         layers, directions = interval_layers(model, cells[span], own, terms, limits)
         constraints = Constraints.of(layers, model.scale, limits[:, 0], limits[:, 1], directions)
         contrasts = {
             name: np.array([multipliers.get(term, 0.0) for term in terms])
             for name, multipliers in model.contrasts.items()
-            if multipliers.keys() <= set(terms)
+            if meaning.keeps(multipliers)
         }
         groups.append(
             Group(key, span, cells[span], moments.select(span), regressors, constraints, contrasts)
@@ -104,6 +109,8 @@ def make_groups(
             "Some groups lack a level of a category, so their terms, and perhaps their reference "
             f"level, differ from the others': {listing(lacking, separator='; ')}."
         )
+        if model.bounds or model.contrasts:
+            warnings[-1] += " Bounds and contrasts that would mean something else are left out."
     return groups, warnings
 
 

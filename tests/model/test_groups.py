@@ -5,7 +5,7 @@ from polars.testing import assert_frame_equal
 
 from bigms.aggregate import pieces
 from bigms.pipeline import shuffle
-from tests.helpers import DESIGN, REGIONS, synthetic
+from tests.helpers import DESIGN, REGIONS, from_counts, synthetic
 
 # Clusters span the states, and state 2 lacks the reference level of g.
 ROWS = (
@@ -35,6 +35,30 @@ def test_each_group_equals_a_run_on_its_subpopulation(design, work, monkeypatch)
         for table in TABLES:
             own = getattr(together, table).filter(state=state).drop("state")
             assert_frame_equal(own, getattr(alone, table), rel_tol=1e-8, abs_tol=1e-12)
+
+
+@pytest.mark.parametrize("term", ["g", "C(g, contr.treatment)"])
+def test_bounds_and_contrasts_never_pass_to_another_reference_level(term, work):
+    # The true effects of a to d are 0, 2, 3 and 4; group 1 has no a.
+    cells = [
+        (k, x, g, *((90, 10) if x + effect > 5.5 else (10, 90)))
+        for k in (0, 1)
+        for x in range(8)
+        for g, effect in list(zip("abcd", (0, 2, 3, 4), strict=True))[k:]
+    ]
+    c, d = f"{term}[T.c]", f"{term}[T.d]"
+    result = work.run(
+        from_counts("k x g", *cells),
+        index=f"x + {term}",
+        by="k",
+        bounds={c: [2.5, 10]},
+        contrasts={"c - a": {c: 1}, "d - c": {d: 1, c: -1}},
+    )
+    assert result.scenarios["status"].to_list() == ["ok", "ok"]
+    found = result.coefficients.filter(pl.col("term").is_in(["c - a", "d - c"]))
+    expected = [(0, "c - a", 2.5, 4), (0, "d - c", 0, 2), (1, "d - c", 0, 2)]
+    assert found.select("k", "term", "lower", "upper").rows() == expected
+    assert "would mean something else are left out" in result.warnings
 
 
 def test_groups_share_one_pass(work, monkeypatch):
