@@ -119,7 +119,7 @@ def _typed(saved: Saved, name: str, text: str) -> pl.Series:
     if len(codes) == 1 and text not in labels:
         text = codes[0]
     if kind is None and name == fitted.job.decision.id:
-        # A draw differs between the number 7 and the text "7".
+        # A draw differs between the number 007 and the text "007".
         stored = saved.read(saved.files_of(TARGETS)[0]).schema
         own = stored.get(saved.manifest.stored_name(name), pl.String())
         kind = own if own.is_numeric() or own == pl.Boolean else pl.String()

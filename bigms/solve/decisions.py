@@ -51,4 +51,11 @@ def regrets(costs: Costs) -> dict[int, float]:
 
 def uniform_draws(keys: Sequence[pl.Series], seed: int) -> Floats:
     """A number in [0, 1) per row that depends on the seed and the row's keys alone."""
-    return (hash_rows(keys, seed) >> np.uint64(11)) / 2.0**53
+    words = hash_rows(keys, seed)
+    if len(keys) == 1 and keys[0].dtype == pl.String:
+        # One id with a letter makes a whole CSV column text, which must not change other draws.
+        text = keys[0].rename("")
+        for numbers in (text.cast(kind, strict=False) for kind in (pl.Int64, pl.Float64)):
+            is_number = numbers.cast(pl.String).eq_missing(text).to_numpy()
+            words = np.where(is_number, hash_rows([numbers], seed), words)
+    return (words >> np.uint64(11)) / 2.0**53

@@ -58,6 +58,17 @@ def test_a_draw_follows_its_target_into_any_table(work):
     assert table["label"].equals(some["label"])
 
 
+@pytest.mark.parametrize("ending", ["", ".5"])
+def test_an_id_with_a_letter_changes_no_other_draw(ending, work):
+    lines = "who,x\n" + "".join(f"{who}{ending},5\n" for who in range(100, 160))
+    numeric, mixed = (
+        work.run(GAP, targets=work.write("t.csv", text), rule="randomize", id="who").targets
+        for text in (lines, lines + "A7,5\n")
+    )
+    assert (numeric["who"].dtype.is_numeric(), mixed["who"].dtype) == (True, pl.String)
+    assert numeric["label"].equals(mixed["label"][:-1])
+
+
 def test_an_id_keys_the_draw(work):
     people = pl.DataFrame({"who": [f"p{i}" for i in range(2000)], "x": 5})
     keys = {"rule": "randomize", "id": "who"}
