@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import polars as pl
@@ -15,7 +16,7 @@ from bigms.data.files import find_files
 from bigms.data.numbers import Verdict
 from bigms.data.parts import Part, Piece, open_part
 from bigms.data.profiles import Profiler, Request
-from bigms.data.text_values import Role, TextProfile, parse
+from bigms.data.text_values import FLOAT_DIGITS, Role, TextProfile, parse
 from bigms.data.types import (
     column,
     common_type,
@@ -63,7 +64,12 @@ class Reader:
                 notation = part.notations.get(name)
                 codes = _text_codes(self.missing, name)
                 values = parse(values, stored, codes, notation.plain if notation else None)
-        return convert(values, stored, self.schema[name], digits=name not in self.amounts)
+        is_exact = name not in self.amounts
+        if is_exact and stored.is_integer() and self.schema[name].is_float():
+            values = values.map_batches(
+                partial(_require_few_digits, name, part.file.path), stored, is_elementwise=True
+            )
+        return convert(values, stored, self.schema[name], digits=is_exact)
 
     def clean(self, rows: pl.LazyFrame) -> pl.LazyFrame:
         """Plain types, with null for every kind of missing value."""
@@ -87,6 +93,15 @@ class Reader:
     @property
     def plain_schema(self) -> dict[str, pl.DataType]:
         return {name: plain_type(kind) for name, kind in self.schema.items()}
+
+
+def _require_few_digits(name: str, path: str, values: pl.Series) -> pl.Series:
+    if (values.cast(pl.Float64).abs() >= FLOAT_DIGITS).any():
+        raise InputError(
+            f"The column {name!r} has whole numbers in {path} that are too long for a float, "
+            "which is its type in another file. Give it one type."
+        )
+    return values
 
 
 def collect(rows: pl.LazyFrame, piece: Piece) -> pl.DataFrame:

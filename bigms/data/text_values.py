@@ -8,7 +8,7 @@ import polars as pl
 
 # R, Stata and SAS write the first two for missing values, and spreadsheets the third.
 MISSING_MARKS = ["NA", ".", "#N/A", "N/A", "NULL", "null", "NaN", "nan"]
-_FLOAT_DIGITS = 2**53
+FLOAT_DIGITS = 2**53
 
 # What a column is for. A carried column only passes through to the output, so 007 stays 007.
 # A shown one is typed like a value, but a doubt about it is only a warning.
@@ -43,7 +43,7 @@ class TextProfile:
             has_non_integers=values.cast(pl.Int64, strict=False).has_nulls(),
             has_non_booleans=not values.str.to_lowercase().is_in(["true", "false"]).all(),
             has_padding=values.str.contains(r"^(0\d|\+)").any(),
-            has_long_digits=(values.str.contains(r"^\d+$") & (numbers > _FLOAT_DIGITS)).any(),
+            has_long_digits=(values.str.contains(r"^\d+$") & (numbers > FLOAT_DIGITS)).any(),
             has_trailing_zeros=values.str.contains(r"\.\d*[1-9]0+$").any(),
             non_number=next(iter(words.head(1)), None),
             marks=marks,

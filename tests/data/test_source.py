@@ -129,3 +129,11 @@ def test_levels_that_look_alike_are_pointed_out(other, work):
 def test_ids_that_floats_would_merge_stay_distinct(ids, work):
     path = work.write("s.csv", "x,c,y\n" + "".join(f"{i},{c},1\n" for i, c in enumerate(ids)))
     assert work.run(path, cluster="c").manifest["design"]["clusters"] == 4
+
+
+def test_long_ids_are_not_merged_to_suit_a_file_that_has_floats(work):
+    work.write("waves/a.parquet", synthetic().with_columns(psu=pl.col("psu") + 2**60))
+    work.write("waves/b.parquet", synthetic(1).with_columns(psu=1.0))
+    message = work.refusal(str(work.folder / "waves"), cluster="psu")
+    assert "'psu' has whole numbers in" in message
+    assert "a.parquet that are too long for a float" in message
