@@ -43,7 +43,7 @@ def bind_as_in_survey(
         if wanted in (found, "other") or (given[name] == pl.Null and wanted in _NUMBERS):
             continue
         if found in _NUMBERS and wanted in _NUMBERS:
-            if not makes_text:
+            if not makes_text and wanted != "boolean":
                 continue
             schema[name] = {"integer": pl.Int64(), "float": pl.Float64()}.get(wanted, pl.Boolean())
             cast = values.cast(schema[name], strict=False)
@@ -66,9 +66,21 @@ def as_level(values: pl.Expr, kind: pl.DataType, expected: pl.DataType) -> pl.Ex
     """The values, comparable with those of a cell column; None if they cannot be."""
     if expected.is_numeric():
         return values if kind.is_numeric() or kind in (pl.Boolean, pl.Null) else None
+    if kind == pl.String and expected in (pl.Date, pl.Datetime):
+        kind = pl.Datetime("us", getattr(expected, "time_zone", None) and "UTC")
+        values = _iso_moments(values, has_zone=kind.time_zone is not None)
     if kind in (expected, pl.String, pl.Null) or (expected == pl.String and kind.is_integer()):
         return values.cast(pl.String) if expected == pl.String else values
     zones = {getattr(own, "time_zone", None) is None for own in (kind, expected)}
     if all(own in (pl.Date, pl.Datetime) for own in (kind, expected)) and len(zones) == 1:
         return pl.when(values.cast(expected).cast(kind) == values).then(values.cast(expected))
     return None
+
+
+def _iso_moments(text: pl.Expr, has_zone: bool) -> pl.Expr:
+    """Only the forms with the year first, which cannot be misread."""
+    times = [" %H:%M:%S%.f%#z"] if has_zone else [" %H:%M:%S%.f", " %H:%M", ""]
+    text = text.str.replace("T", " ", literal=True)
+    return pl.coalesce(
+        text.str.to_datetime(f"%Y-%m-%d{time}", time_unit="us", strict=False) for time in times
+    )

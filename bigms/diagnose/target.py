@@ -9,10 +9,9 @@ from typing import Any
 import polars as pl
 
 from bigms.arrays import Floats
-from bigms.data.conform import bind_as_in_survey
 from bigms.data.expressions import Derived
 from bigms.data.text_values import TextProfile, parse
-from bigms.data.types import as_key, column, without_codes
+from bigms.data.types import without_codes
 from bigms.errors import InputError
 from bigms.formula.intervals import with_stand_ins
 from bigms.model.fitted import Fitted
@@ -20,6 +19,7 @@ from bigms.model.groups import Group
 from bigms.model.labeller import Labeller
 from bigms.model.saved import Saved
 from bigms.output.tables import TARGETS
+from bigms.pipeline.recipe import Vocabulary, make_recipe
 from bigms.text import describe_cell, describe_level, first_line, listing, suggest
 
 
@@ -62,18 +62,18 @@ def find_target(saved: Saved, given: Mapping[str, str]) -> Target:
 
     steps, needed = derived.towards(wanted, given)
     row = pl.DataFrame([_typed(saved, name, given[name]) for name in sorted(needed)])
-    in_survey = saved.manifest.columns.types
+    decision = fitted.job.decision.model_copy(update={"id": key if key in wanted else None})
+    job = fitted.job.model_copy(update={"decision": decision})
+    recipe = make_recipe(job, "The target", steps, row.schema, Vocabulary.of(saved), {})
     try:
-        for step in bind_as_in_survey("The target", steps, row.schema, in_survey, {})[0]:
-            row = row.with_columns(step)
+        row = recipe.query(row.lazy()).collect()
     except pl.exceptions.PolarsError as error:
         raise InputError(f"data.derive fails on this target: {first_line(error)}.") from None
-    row = row.select(as_key(column(name), row.schema[name]).alias(name) for name in wanted)
     values = row.row(0, named=True)
     for name in (name for name in wanted if values[name] is None):
         raise InputError(
-            f"The target has no value for {name!r}: what was given counts as no answer, or "
-            "data.derive makes nothing of it. Give another value."
+            f"The target has no value for {name!r}: what was given counts as no answer, is not "
+            "of the survey's type, or data.derive makes nothing of it. Give another value."
         )
 
     number = int(Labeller.of(fitted).groups_of(row)[0])

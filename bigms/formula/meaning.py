@@ -35,7 +35,7 @@ class Meaning:
         differences = differences[:, differences.any(axis=0)]
         if not differences.size:
             return cls.unchanged(terms)
-        return cls(terms, np.linalg.lstsq(own, differences, rcond=None)[0])
+        return cls(terms, np.linalg.lstsq(own, differences, rcond=None)[0].astype(float))
 
     def keeps(self, multipliers: Mapping[str, float]) -> bool:
         """Whether the group has this sum of coefficients, as the same quantity."""

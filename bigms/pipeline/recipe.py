@@ -82,5 +82,8 @@ def make_recipe(
         if kind.is_nested() or level is None:
             need = f"in the survey it is {type_name(expected)}" if name in cells else "it is an id"
             raise InputError(f"{key}: {describe_type(name, kind, non_numbers)}, but {need}.")
+        if name in cells.keys() - job.data.derive and survey.types.get(name) == "boolean":
+            # A file coded 1 and 2 would otherwise be taken for more of the same.
+            level = pl.when(level.cast(pl.Float64).is_in([0.0, 1.0])).then(level)
         values[name] = level if expected == pl.String else as_key(level, kind)
     return Recipe(steps, values, [name for name in wanted if name not in given])

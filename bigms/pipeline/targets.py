@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,6 +13,7 @@ from bigms.data.parts import Part, Piece
 from bigms.data.profiles import Profiler
 from bigms.data.source import Reader, Source, Table, collect
 from bigms.data.text_values import Role
+from bigms.data.types import column, without_codes
 from bigms.errors import InputError
 from bigms.job.model import Job
 from bigms.pipeline.grid import check_grid_size, grid_axis
@@ -135,6 +136,12 @@ def plan_targets(job: Job, survey: Vocabulary, profiler: Profiler) -> TargetPlan
         axes[name] = None
     schema = {name: points[name] if axis is None else axis.dtype for name, axis in axes.items()}
     recipe = make_recipe(job, "targets.grid", derived, schema, survey, {})
+    cleaned = [
+        without_codes(column(name), schema[name], codes).alias(name)
+        for name, codes in job.data.missing.items()
+        if name in grid and name not in job.data.derive
+    ]
+    recipe = replace(recipe, steps=[*cleaned, *recipe.steps])
     return TargetPlan(recipe, list(axes), axes=axes, by=by)
 
 

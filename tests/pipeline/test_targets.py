@@ -4,6 +4,8 @@ import numpy as np
 import polars as pl
 import pytest
 
+from bigms.diagnose.target import find_target
+from bigms.model.saved import Saved
 from bigms.pipeline import targets
 from tests.helpers import from_counts, synthetic
 from tests.oracles import linprog_bounds
@@ -91,6 +93,35 @@ def test_dates_are_categories(work):
     rows = synthetic().with_columns(day=pl.date(2020, 1, 1 + pl.col("psu") % 2))
     result = work.run(rows, index="x + day", grid={"day": [date(2020, 1, 2)], "x": [5]})
     assert (result.cells["day"][0], result.targets["label"][0]) == (date(2020, 1, 1), 1)
+
+
+@pytest.mark.parametrize("unit", ["ms", "ns"])
+def test_a_moment_is_found_in_each_iso_spelling(unit, work):
+    rows = synthetic().with_columns(at=pl.datetime(2020, 2, 1 + pl.col("psu") % 2, time_unit=unit))
+    same = ["2020-02-01", "2020-02-01 00:00", "2020-02-01 00:00:00", "2020-02-01T00:00:00.000"]
+    other = ["2020-02-01 00:00:01", "01/02/2020", "2020-02-01 00:00:00+03:00"]
+    for survey in (rows, rows.with_columns(pl.col("at").dt.date())):
+        found = work.run(survey, index="x + at", grid={"x": [5], "at": same + other}).targets
+        assert found["reason"].to_list() == ["bounds"] * 4 + ["unscorable"] * 3
+        assert find_target(Saved.open(str(work.out)), {"x": "5", "at": same[2]}).regressors[2] == 0
+    zoned = rows.with_columns(pl.col("at").dt.replace_time_zone("Europe/Berlin"))
+    at = ["2020-02-01 00:00:00+01:00", "2020-01-31T23:00:00Z", "2020-02-01 00:00:00"]
+    found = work.run(zoned, index="x + at", grid={"x": [5], "at": at}).targets
+    assert found["reason"].to_list() == ["bounds", "bounds", "unscorable"]
+
+
+@pytest.mark.parametrize("keys", [{"index": "x + b"}, {"index": "x + c", "derive": {"c": "b"}}])
+def test_a_boolean_of_the_survey_takes_no_other_number(keys, work):
+    rows = synthetic().with_columns(b=pl.col("g") == "a")
+    found = work.run(rows, **keys, targets={"x": [5] * 4, "b": [0, 1, 2, 9]}).targets
+    assert found["reason"].to_list() == ["bounds"] * 2 + ["unscorable"] * 2
+
+
+def test_codes_for_no_answer_are_missing_on_a_grid_too(work):
+    keys = {"index": "x + f", "derive": {"f": "psu = 2"}, "missing": {"psu": 9, "x": 99}}
+    found = work.run(synthetic(), **keys, grid={"x": [5, 99], "psu": [2, 9]}).targets
+    assert found.select("x", "psu").rows() == [(5, 2), (5, 9), (99, 2), (99, 9)]
+    assert found["reason"].to_list() == ["bounds"] + ["unscorable"] * 3
 
 
 @pytest.mark.parametrize(
