@@ -9,6 +9,7 @@ import polars as pl
 
 from bigms.data.screen import describe_left_out
 from bigms.output.manifest import Manifest
+from bigms.solve.decisions import NO_LABEL, least_regret_action
 from bigms.text import (
     aligned,
     count,
@@ -23,6 +24,7 @@ from bigms.text import (
 _MOST_IN_FULL, _MOST_LISTED, _MOST_TERMS, _MOST_ADVICE = 4, 40, 25, 3
 _WIDTH = 100
 _SETTINGS = ("tau", "alpha", "epsilon", "region", "design")
+_BY_RULE = "The decision rule labels the targets that the bounds leave open: see the column reason."
 Row = dict[str, Any]
 
 
@@ -37,6 +39,8 @@ def summarize(
         blocks += [list(_fit(record, row, coefficients)) for row in rows]
     else:
         blocks.append(list(_many_fits(record, rows, coefficients)))
+    if _labels_open_targets(record):
+        blocks.append([_BY_RULE])
     blocks += [list(_wrapped(advice)) for advice in record.advice[:_MOST_ADVICE]]
     closing = [["Output", folder]]
     if record.warnings:
@@ -79,6 +83,11 @@ def rows_of_fit(record: Manifest, table: pl.DataFrame, row: Row) -> pl.DataFrame
     return table
 
 
+def _labels_open_targets(record: Manifest) -> bool:
+    decision = record.job.decision
+    return decision.rule == "randomize" or least_regret_action(decision.costs) != NO_LABEL
+
+
 def _title(record: Manifest, row: Row) -> str:
     group = describe_cell(group_of(record, row), record.columns.value_labels)
     return f"{row['scenario']}{group and f', {group}'}"
@@ -105,7 +114,10 @@ def _fit(record: Manifest, row: Row, coefficients: pl.DataFrame) -> Iterator[str
     yield from aligned(_bounds(record, row, coefficients), indent=2, numbers=True)
     yield ""
     labels = [["Label", "targets", "share of population"]]
-    for name, text in (("one", "1, above tau"), ("zero", "0, below tau"), ("abstain", "left open")):
+    texts = {"one": "1, above tau", "zero": "0, below tau", "abstain": "left open"}
+    if _labels_open_targets(record):
+        texts = {"one": "1", "zero": "0"}
+    for name, text in texts.items():
         labels.append([text, f"{row[f'n_{name}']:,}", f"{row[f'share_{name}']:.1%}"])
     if row["n_unscorable"]:
         labels.append(["unscorable", f"{row['n_unscorable']:,}", ""])

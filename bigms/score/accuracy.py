@@ -69,7 +69,7 @@ class Judge:
         label = pl.col("label")
         sums = (
             rows.with_columns(labelled["label"], labelled["reason"])
-            .filter(is_used)
+            .filter(is_used & (pl.col("reason") != "unscorable"))
             .select(
                 rows=pl.len(),
                 weight=w.sum(),
@@ -90,7 +90,7 @@ class Judge:
 
 @dataclass(frozen=True)
 class Accuracy:
-    """Weighted shares, over the rows with an outcome. None where there is no such row."""
+    """Weighted shares, over the scorable rows with an outcome. None where there is no such row."""
 
     n_rows: int
     is_weighted: bool

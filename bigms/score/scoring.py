@@ -28,7 +28,7 @@ T = TypeVar("T")
 class Account:
     scenario: int
     labels: Counter[str]
-    """Rows by `one`, `zero`, and the reasons that give no label."""
+    """Rows by `one`, `zero`, `one_by_rule`, `zero_by_rule`, and the reasons that give no label."""
     n_solved: int
     accuracy: Accuracy | None
 
@@ -111,7 +111,9 @@ def _read_ahead(items: Iterator[T]) -> Iterator[T]:
 
 
 def _count(labelled: pl.DataFrame) -> dict[str, int]:
-    label = labelled["label"]
-    ones = int(label.sum())
-    counts = {"one": ones, "zero": label.count() - ones}
-    return counts | dict(labelled["reason"].filter(label.is_null()).value_counts().rows())
+    label, reason = labelled["label"], labelled["reason"]
+    found = label.filter(reason == "bounds")
+    ones, all_ones = int(found.sum()), int(label.sum())
+    counts = {"one": ones, "zero": len(found) - ones, "one_by_rule": all_ones - ones}
+    counts["zero_by_rule"] = label.count() - sum(counts.values())
+    return counts | dict(reason.filter(label.is_null()).value_counts().rows())

@@ -9,6 +9,8 @@ from bigms.text import aligned, count
 _ROWS = {
     "one": "1, above tau",
     "zero": "0, below tau",
+    "one_by_rule": "open, labelled 1 by rule",
+    "zero_by_rule": "open, labelled 0 by rule",
     "abstain": "left open",
     "unscorable": "unscorable",
     "rejected": "model rejected",
@@ -38,7 +40,8 @@ def _scenario(fitted: Fitted, account: Account) -> Iterator[str]:
     yield from aligned(lines, indent=2, numbers=True)
     if (found := account.accuracy) and found.n_rows:
         weights = "weighted" if found.is_weighted else "unweighted"
-        yield from ("", f"  Among the {count(found.n_rows, 'row')} with an outcome, {weights}:")
+        rows = count(found.n_rows, "scorable row" if account.labels["unscorable"] else "row")
+        yield from ("", f"  Among the {rows} with an outcome, {weights}:")
         shares = {
             "left open": found.open,
             "error among the labelled": found.error,

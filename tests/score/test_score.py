@@ -105,6 +105,19 @@ def test_rows_with_the_outcome_get_their_error(has_weight, ending, work, capsys)
     assert f"error among the labelled {error:.1%}" in text
 
 
+@pytest.mark.parametrize("keys", [{"rule": "randomize"}, {"costs": {"false_positive": 0.1}}])
+def test_the_summary_tells_findings_from_labels_by_rule_and_skips_the_unscorable(
+    keys, work, capsys
+):
+    work.run(ROWS, **DESIGN, **keys)
+    found = scored(work, FINE.with_columns(y=1, x=pl.when(pl.col("who") >= 60).then("x")))
+    ones = found.filter(label=1)["reason"]
+    text = " ".join(capsys.readouterr().out.split())
+    assert f"1, above tau {(ones == 'bounds').sum()} " in text
+    assert f"open, labelled 1 by rule {(ones != 'bounds').sum()} " in text
+    assert "Among the 540 scorable rows with an outcome" in text
+
+
 def test_a_failure_halfway_leaves_the_earlier_file(work, monkeypatch):
     monkeypatch.setattr(scoring, "BATCH_ROWS", 100)
     work.run(ROWS, **DESIGN)

@@ -2,6 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from bigms import load
 from bigms.solve.decisions import uniform_draws
 from tests.helpers import from_counts
 
@@ -67,6 +68,13 @@ def test_an_id_with_a_letter_changes_no_other_draw(ending, work):
     )
     assert (numeric["who"].dtype.is_numeric(), mixed["who"].dtype) == (True, pl.String)
     assert numeric["label"].equals(mixed["label"][:-1])
+
+
+@pytest.mark.parametrize("keys", [{"rule": "randomize"}, {"costs": {"false_positive": 0.1}}, {}])
+def test_the_summary_calls_only_findings_above_tau(keys, work):
+    work.run(GAP, **keys)
+    text = load(work.out).summary()
+    assert ("1, above tau" in text, "The decision rule labels" in text) == (not keys, bool(keys))
 
 
 def test_an_id_keys_the_draw(work):
