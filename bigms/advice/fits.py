@@ -86,6 +86,13 @@ def _conflict(fitted: Fitted, fit: Fit, solution: Solution) -> Iterator[str]:
     elif solution.max_epsilon == 0 and not is_strict(fitted.job.model, fit.scenario):
         hints.append("The signs fit with inference.epsilon = 0, though only just.")
     yield from hints or ["Add terms to model.index that tell these cells apart, or use model.by."]
+    model = fitted.job.model
+    for name in fitted.groups[fit.group].regressors.terms[1:]:
+        if name in model.interval_columns and name not in model.bounds and not hints:
+            yield (
+                f"As {name} is an interval variable, its sign is assumed. If its effect is "
+                f"negative, set model.bounds = {{ {name} = [-inf, 0] }}."
+            )
 
 
 def _way_out(fitted: Fitted, fit: Fit) -> Iterator[str]:

@@ -118,3 +118,11 @@ def test_widening_cannot_help_sample_signs_or_zero_widths(work):
 @pytest.mark.parametrize("rule", ["widen", "max_score"])
 def test_a_model_that_fits_is_left_alone(rule, work):
     assert_same(work.run(synthetic(), **DESIGN, on_conflict=rule), work.run(synthetic(), **DESIGN))
+
+
+def test_a_conflict_points_to_the_assumed_sign_of_an_interval_variable(work):
+    cells = [(x, v, *((95, 5) if x - v > 1 else (5, 95))) for x in range(8) for v in (0.5, 4.5)]
+    keys = {"index": "x + v", "bins": {"v": [0, 1, 4, 5]}, "grid": {"v": [1]}}
+    rows = from_counts("x v", *cells)
+    assert "set model.bounds = { v = [-inf, 0] }" in work.run(rows, **keys).warnings
+    assert work.run(rows, **keys, bounds={"v": [-np.inf, 0]}).scenarios["status"][0] == "ok"
