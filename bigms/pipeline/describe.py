@@ -40,7 +40,7 @@ def describe_plan(plan: Plan) -> str:
         ["Output", plan.output],
         ["Checkpoint", checkpoint_root(plan.job.output) or "off"],
     ]
-    closing = "The job fits the data's columns. Only a run checks every row, and the term names."
+    closing = "The job fits the data's columns. Only a run checks every row, and the terms."
     return "\n".join([*aligned(lines), "", closing])
 
 

@@ -7,6 +7,7 @@ from bigms.data.conform import family_of
 from bigms.data.profiles import Profiler
 from bigms.data.rows import RowPlan, plan_rows
 from bigms.data.source import Source, Table
+from bigms.errors import InputError
 from bigms.formula.index import Index, check_first_term, parse_index
 from bigms.formula.intervals import check_interval_terms
 from bigms.job.model import Job
@@ -57,6 +58,8 @@ def make_plan(job: Job, profiler: Profiler) -> Plan:
     index = parse_index(job.model.index, known)
     check_interval_terms(job.model, index)
     rows, survey = plan_rows(job.data, job.model, source, index.variables, profiler)
+    if not survey.n_rows:
+        raise InputError("data.source has no rows.")
     text_columns = {name for name, kind in rows.cell_schema.items() if not kind.is_numeric()}
     check_first_term(index, text_columns, survey.non_numbers)
     types = {name: family_of(kind) for name, kind in rows.reader.plain_schema.items()}

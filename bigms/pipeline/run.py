@@ -3,7 +3,6 @@
 import threading
 from dataclasses import replace
 
-from bigms.errors import InputError
 from bigms.inference.logit import Spread
 from bigms.job.model import Job
 from bigms.model.fitted import Fitted
@@ -28,8 +27,6 @@ def run_job(
     with stages.stage("plan"):
         profiler = TaskProfiler(stages, checkpoint_root(job.output))
         plan = make_plan(job, profiler)
-    if not plan.survey.n_rows:
-        raise InputError("data.source has no rows.")
     with publishing(plan.output) as staging:
         # Packing needs no lock, so it can use a core that would stand idle.
         threading.Thread(target=library.packed_plotly).start()

@@ -78,6 +78,8 @@ def test_a_broken_file_is_named(work):
     assert "does not exist" in work.refusal(folder + "x")
     assert "found no data" in work.refusal(folder + "/*.csv")
     assert "has no rows" in work.refusal(synthetic().clear())
+    header = work.write("header.csv", "x,g,y\n")
+    assert "data.source has no rows" in work.refusal(header, index="x + g", grid={"g": ["a"]})
 
 
 @pytest.mark.parametrize("ending", ["parquet", "csv"])
