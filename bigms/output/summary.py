@@ -9,7 +9,7 @@ import polars as pl
 
 from bigms.data.screen import describe_left_out
 from bigms.output.manifest import Manifest
-from bigms.solve.decisions import NO_LABEL, least_regret_action
+from bigms.solve.decisions import never_abstains
 from bigms.text import (
     aligned,
     count,
@@ -39,7 +39,7 @@ def summarize(
         blocks += [list(_fit(record, row, coefficients)) for row in rows]
     else:
         blocks.append(list(_many_fits(record, rows, coefficients)))
-    if _labels_open_targets(record):
+    if never_abstains(record.job.decision):
         blocks.append([_BY_RULE])
     blocks += [list(_wrapped(advice)) for advice in record.advice[:_MOST_ADVICE]]
     closing = [["Output", folder]]
@@ -83,11 +83,6 @@ def rows_of_fit(record: Manifest, table: pl.DataFrame, row: Row) -> pl.DataFrame
     return table
 
 
-def _labels_open_targets(record: Manifest) -> bool:
-    decision = record.job.decision
-    return decision.rule == "randomize" or least_regret_action(decision.costs) != NO_LABEL
-
-
 def _title(record: Manifest, row: Row) -> str:
     group = describe_cell(group_of(record, row), record.columns.value_labels)
     return f"{row['scenario']}{group and f', {group}'}"
@@ -115,7 +110,7 @@ def _fit(record: Manifest, row: Row, coefficients: pl.DataFrame) -> Iterator[str
     yield ""
     labels = [["Label", "targets", "share of population"]]
     texts = {"one": "1, above tau", "zero": "0, below tau", "abstain": "left open"}
-    if _labels_open_targets(record):
+    if never_abstains(record.job.decision):
         texts = {"one": "1", "zero": "0"}
     for name, text in texts.items():
         labels.append([text, f"{row[f'n_{name}']:,}", f"{row[f'share_{name}']:.1%}"])

@@ -29,6 +29,10 @@ def decide(
     return labels, np.where(is_open, REASONS.index(reason), REASONS.index("bounds"))
 
 
+def never_abstains(decision: Decision) -> bool:
+    return decision.rule == "randomize" or least_regret_action(decision.costs) != NO_LABEL
+
+
 def chance_of_one(costs: Costs) -> float:
     regret = regrets(costs)
     return regret[0] / (regret[0] + regret[1])

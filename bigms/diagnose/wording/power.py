@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from bigms.diagnose.power import Estimate, Power, Shares
 from bigms.diagnose.wording.common import notes, scenario_line, truth_text, wrapped
 from bigms.model.fitted import Fitted
-from bigms.solve.decisions import NO_LABEL, least_regret_action
+from bigms.solve.decisions import never_abstains
 from bigms.text import aligned, count
 
 
@@ -79,7 +79,7 @@ def _assumptions(fitted: Fitted, power: Power) -> Iterator[str]:
         )
     else:
         yield f"The run has {count(power.n_targets, 'target')} that can be scored."
-    if job.decision.rule == "randomize" or least_regret_action(job.decision.costs) != NO_LABEL:
+    if never_abstains(job.decision):
         yield "This job labels an open target by a draw or by its costs, and does not abstain."
     if job.model.on_conflict != "report":
         yield "A fit whose signs conflict counts as rejected: model.on_conflict is not applied."
