@@ -1,7 +1,9 @@
 """Turns key columns into dense integer codes."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterator
+from functools import reduce
+from typing import NamedTuple, cast
 
 import numpy as np
 import polars as pl
@@ -10,6 +12,7 @@ from bigms.arrays import Ints
 
 _MAX_CODE = 2**62
 _EXACT_FLOAT = 2**52
+_SAMPLE_ROWS = 1 << 14
 
 
 def fits_densely(n_slots: int, n_items: int) -> bool:
@@ -21,16 +24,7 @@ def factorize(keys: pl.DataFrame) -> tuple[Ints, pl.DataFrame]:
     """Each row's position among the distinct rows, and those rows. Keys hold no nulls."""
     if keys.is_empty():
         return np.zeros(0, np.int64), keys
-    number = _digit(keys.to_series())
-    for values in keys.get_columns()[1:]:
-        digit = _digit(values)
-        if number.base * digit.base > _MAX_CODE or (
-            fits_densely(number.base, keys.height)
-            and not fits_densely(number.base * digit.base, keys.height)
-        ):
-            number, digit = _without_gaps(number), _without_gaps(digit)
-        number = _followed_by(number, digit)
-    number = _without_gaps(number)
+    number = _without_gaps(reduce(_joined, _digits(keys)))
     return number.position, pl.DataFrame(number.levels(np.arange(number.base)))
 
 
@@ -45,20 +39,73 @@ class _Digit(NamedTuple):
     may_have_gaps: bool
 
 
-def _digit(values: pl.Series) -> _Digit:
+class _Span(NamedTuple):
+    """A column of whole numbers in a short range."""
+
+    values: pl.Series
+    kind: pl.DataType
+    start: int
+    size: int
+
+
+def _digits(keys: pl.DataFrame) -> Iterator[_Digit]:
+    """Neighbouring columns of whole numbers make one digit, as long as it stays dense."""
+    run: list[_Span] = []
+    for values in keys.get_columns():
+        span = _span(values)
+        if run and not (span and fits_densely(_size(run) * span.size, len(values))):
+            yield _whole_digit(run)
+            run = []
+        if span:
+            run.append(span)
+        else:
+            yield _hashed_digit(values)
+    if run:
+        yield _whole_digit(run)
+
+
+def _span(values: pl.Series) -> _Span | None:
+    if values.dtype not in (pl.Int64, pl.Float64):
+        return None
+    lowest, highest = cast("list[float]", [values.min(), values.max()])
+    is_exact = -_EXACT_FLOAT < lowest <= highest < _EXACT_FLOAT
+    if not (is_exact and fits_densely(int(highest - lowest), len(values))):
+        return None
+    whole = values.cast(pl.Int64, strict=False)
+    if values.dtype == pl.Float64 and not whole.cast(pl.Float64).eq_missing(values).all():
+        return None
+    return _Span(whole, values.dtype, int(lowest), int(highest) - int(lowest) + 1)
+
+
+def _size(spans: list[_Span]) -> int:
+    return math.prod(span.size for span in spans)
+
+
+def _whole_digit(spans: list[_Span]) -> _Digit:
+    """Works through the chunks that Polars made, which needs no copy and stays in the cache."""
+    position, done = np.empty(len(spans[0].values), np.int64), 0
+    for chunk in spans[0].values.get_chunks():
+        own = position[done : done + len(chunk)]
+        np.subtract(chunk.to_numpy(), spans[0].start, out=own)
+        for values, _, start, size in spans[1:]:
+            own *= size
+            own += values.slice(done, len(own)).to_numpy()
+            if start:
+                own -= start
+        done += len(own)
+
+    def levels(found: Ints) -> list[pl.Series]:
+        places = np.unravel_index(found, [span.size for span in spans])
+        return [
+            pl.Series(span.values.name, place + span.start).cast(span.kind)
+            for span, place in zip(spans, places, strict=True)
+        ]
+
+    return _Digit(position, _size(spans), levels, True)
+
+
+def _hashed_digit(values: pl.Series) -> _Digit:
     name, kind = values.name, values.dtype
-    if kind in (pl.Int64, pl.Float64):
-        numbers = values.to_numpy()
-        lowest, highest = numbers.min().item(), numbers.max().item()
-        is_exact = -_EXACT_FLOAT < lowest <= highest < _EXACT_FLOAT
-        if is_exact and fits_densely(int(highest - lowest), len(numbers)):
-            whole, start = numbers.astype(np.int64, copy=False), int(lowest)
-            if kind == pl.Int64 or (whole == numbers).all():
-                position = np.subtract(whole, start, out=whole if whole.flags.writeable else None)
-                size = int(highest) - start + 1
-                return _Digit(
-                    position, size, lambda p: [pl.Series(name, p + start).cast(kind)], True
-                )
     if kind == pl.String:
         # One pass of hashing, where finding the levels and then their positions takes two.
         known = pl.Categories.random()
@@ -70,6 +117,27 @@ def _digit(values: pl.Series) -> _Digit:
         # Adding zero turns -0.0 into 0.0.
         levels = pl.Series(name, levels.to_numpy() + 0.0)
     return _Digit(_position_in(levels, values), len(levels), lambda p: [levels[p]], False)
+
+
+def _joined(first: _Digit, second: _Digit) -> _Digit:
+    n_rows, base = len(first.position), first.base * second.base
+    if not fits_densely(base, n_rows) and (nested := _nested(first, second)):
+        return nested
+    if base > _MAX_CODE or (fits_densely(first.base, n_rows) and not fits_densely(base, n_rows)):
+        first, second = _without_gaps(first), _without_gaps(second)
+    return _followed_by(first, second)
+
+
+def _nested(outer: _Digit, inner: _Digit) -> _Digit | None:
+    """Both digits, if the second alone settles the first, as a cluster's id may its stratum."""
+    home = np.zeros(inner.base, np.int64)
+    # A sample is enough to rule most pairs out.
+    for rows in (slice(_SAMPLE_ROWS), slice(None)):
+        home[inner.position[rows]] = outer.position[rows]
+        if (home.take(inner.position[rows]) != outer.position[rows]).any():
+            return None
+    of_outer, of_inner = outer.levels, inner.levels
+    return inner._replace(levels=lambda p: [*of_outer(home[p]), *of_inner(p)])
 
 
 def _followed_by(first: _Digit, second: _Digit) -> _Digit:

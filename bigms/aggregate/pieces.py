@@ -90,7 +90,7 @@ def _coded(screened: Screened, plan: RowPlan) -> CodedRows:
         design.select([*plan.strata, *plan.clusters]),
         None if is_used is None else is_used.to_numpy(),
         used["weight"].to_numpy() if plan.data.weight else np.ones(used.height),
-        used["outcome"].to_numpy() == 1 if used.height else np.zeros(0, bool),
+        used["outcome"].cast(pl.Boolean).to_numpy() if used.height else np.zeros(0, bool),
         clustered=bool(plan.clusters),
         replicates=(used[key].to_numpy() for key in plan.replicates),
     )

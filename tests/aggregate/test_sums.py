@@ -40,6 +40,24 @@ def test_more_key_combinations_than_an_integer_holds():
     assert distinct[codes[2000:]].equals(keys)
 
 
+@pytest.mark.parametrize("strays", [0, 1])
+@pytest.mark.parametrize("kind", [pl.Int64, pl.Float64, pl.String])
+def test_clusters_nested_in_strata_are_coded_whatever_their_chunks(kind, strays):
+    random = np.random.default_rng(0)
+    cluster = random.integers(-5000, 5000, 40_000)
+    stratum = cluster % 70 + 3
+    stratum[-1] += strays
+    columns = {"stratum": stratum, "cluster": cluster, "half": cluster % 2 + 10**15}
+    keys = pl.DataFrame(
+        pl.concat([pl.Series(name, part).cast(kind) for part in np.array_split(values, n)])
+        for n, (name, values) in zip((3, 2, 5), columns.items(), strict=True)
+    )
+    for chosen in (keys, keys.select("stratum", "half"), keys.select("cluster", "stratum")):
+        codes, distinct = factorize(chosen)
+        assert distinct[codes].equals(chosen)
+        assert distinct.height == chosen.n_unique()
+
+
 def coded(rows, clustered=True):
     weight, outcome = rows["w"].to_numpy(), rows["y"].to_numpy()
     keys = rows.select("cell"), rows.select("cluster")
