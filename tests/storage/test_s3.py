@@ -41,7 +41,9 @@ def environment():
             patch.delenv(name)
         for name, value in variables.items():
             patch.setenv(name, value)
-        with running([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port]):
+        server = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port]
+        # A failing test then shows the server's log.
+        with running(server, stderr=None):
             wait_until(lambda: is_listening(port))
             yield variables
 
