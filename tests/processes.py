@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import random
 import signal
 import socket
 import subprocess
@@ -16,12 +15,9 @@ DASK = [sys.executable, "-m", "dask"]
 
 
 def free_port():
-    """Below the ports that the kernel hands out, so none takes it while a server starts."""
-    while True:
-        port = random.SystemRandom().randrange(15000, 32768)
-        with socket.socket() as probe, suppress(OSError):
-            probe.bind(("127.0.0.1", port))
-            return port
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def wait_until(condition, seconds=90):

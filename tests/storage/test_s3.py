@@ -41,6 +41,8 @@ def environment():
             patch.delenv(name)
         for name, value in variables.items():
             patch.setenv(name, value)
+        # s3fs would reuse a client of another module's server, which has stopped.
+        s3fs.S3FileSystem.clear_instance_cache()
         server = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port]
         # A failing test then shows the server's log.
         with running(server, stderr=None):
