@@ -85,10 +85,15 @@ def _conflict(fitted: Fitted, fit: Fit, solution: Solution) -> Iterator[str]:
         hints.append(f"The signs fit with inference.epsilon up to {solution.max_epsilon:.6g}.")
     elif solution.max_epsilon == 0 and not is_strict(fitted.job.model, fit.scenario):
         hints.append("The signs fit with inference.epsilon = 0, though only just.")
-    yield from hints or ["Add terms to model.index that tell these cells apart, or use model.by."]
+    yield from hints or _changes_to_try(fitted, fit)
+
+
+def _changes_to_try(fitted: Fitted, fit: Fit) -> Iterator[str]:
+    """For a conflict that no single setting is known to resolve."""
+    yield "Add terms to model.index that tell these cells apart, or use model.by."
     model = fitted.job.model
     for name in fitted.groups[fit.group].regressors.terms[1:]:
-        if name in model.interval_columns and name not in model.bounds and not hints:
+        if name in model.interval_columns and name not in model.bounds:
             yield (
                 f"As {name} is an interval variable, its sign is assumed. If its effect is "
                 f"negative, set model.bounds = {{ {name} = [-inf, 0] }}."
