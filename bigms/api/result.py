@@ -18,8 +18,8 @@ from bigms.api.jobs import (
     scratch_for,
     with_keys,
 )
+from bigms.pipeline.conclude import Finished
 from bigms.pipeline.refit import refit_job
-from bigms.pipeline.run import Finished
 from bigms.report.export import TableName, export_table
 from bigms.report.page import figure, notebook_html
 from bigms.report.summary import summarize

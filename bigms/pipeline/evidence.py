@@ -1,7 +1,6 @@
 """What the second half of a run needs beyond the moments, and how the survey's rows give it."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import polars as pl
@@ -24,18 +23,6 @@ from bigms.runtime.text import describe_cell
 from bigms.survey.boundaries import fit_boundaries
 from bigms.survey.points import add_weights, weigh_pieces
 from bigms.survey.scan import Survey, over_rows
-
-
-class Evidence(Protocol):
-    """What the second half of a run needs beyond the moments. A scan or a saved folder has it."""
-
-    def boundaries(
-        self, groups: list[Group], keys: pl.DataFrame, needed: dict[BoundaryKey, Estimator]
-    ) -> Boundaries: ...
-
-    def logit_spreads(self, fitted: Fitted) -> list[Spread]: ...
-
-    def shares(self, fitted: Fitted) -> Floats: ...
 
 
 @dataclass(frozen=True)

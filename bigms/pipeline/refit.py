@@ -15,8 +15,8 @@ from bigms.method.groups import Group
 from bigms.method.intervals import check_interval_terms
 from bigms.method.logit import Spread
 from bigms.method.scenarios import REGIONS
+from bigms.pipeline.conclude import Draft, Finished, conclude, input_files
 from bigms.pipeline.plan import check_combinations
-from bigms.pipeline.run import Draft, Finished, conclude, input_files
 from bigms.results import manifest
 from bigms.results.manifest import rows_of_fit
 from bigms.results.saved import Saved

@@ -17,12 +17,10 @@ from bigms.method.bands import (
     Boundaries,
     Boundary,
     BoundaryKey,
-    NewtonStep,
-    RowSums,
-    final_boundary,
 )
 from bigms.method.boundary import Estimator, Iterate, Sample
 from bigms.method.design import Concentration, SurveyDesign, log_share, sketch_directions
+from bigms.method.newton import NewtonStep, RowSums, final_boundary
 from bigms.method.placing import GroupFormulas, positions_in
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.tasks import Stages
