@@ -10,7 +10,7 @@ from bigms.runtime.errors import InputError
 from bigms.runtime.text import aligned, count, suggest
 from bigms.sources.signatures import FORMAT_NAMES
 from bigms.sources.source import Source
-from bigms.sources.types import type_name
+from bigms.sql.types import type_name
 
 # With more columns than this, each gets one line.
 _MOST_IN_DETAIL = 60

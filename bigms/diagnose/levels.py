@@ -11,7 +11,7 @@ import polars as pl
 from bigms.runtime.text import listing
 from bigms.sources.profiles import profile_files
 from bigms.sources.source import Source, collect
-from bigms.sources.types import is_level
+from bigms.sql.types import is_level
 
 MOST_LEVELS = 200
 _BATCH_VALUES = 1 << 22

@@ -25,7 +25,7 @@ from bigms.results.variables import SurveyVariables
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import aligned, count
-from bigms.sources.types import as_key, column, convert, plain_type
+from bigms.sql.types import as_key, column, convert, plain_type
 
 MAX_FACTOR = 1_000_000
 # With many cells a survey is slow to solve, but its shares vary little, so fewer will do.

@@ -25,12 +25,9 @@ from bigms.runtime.storage import is_remote
 from bigms.runtime.text import printable
 from bigms.sources.csv import found_options
 from bigms.sources.source import Source
+from bigms.sql.tree import sql_name
 
 _MOST_EXAMPLES = 6
-# Unquoted, these would be SQL and not a column.
-_SQL_WORDS = re.compile(
-    r"all|and|case|end|false|from|group|in|interval|is|not|null|or|order|select|true|user", re.I
-)
 _BLANK = f'"{UNFILLED}"'
 
 
@@ -113,12 +110,12 @@ def _outcome(columns: list[Column], plausible: list[list[str]]) -> Iterator[str]
             literal = repr(code).removesuffix(".0")
         else:
             literal = str(code) if isinstance(code, bool) else _quoted(str(code), "'")
-        condition = _toml(f"{_sql_name(column.name)} = {literal}")
+        condition = _toml(f"{sql_name(column.name)} = {literal}")
         yield _comment(f"  {condition}  {_meaning(column, column.answers)}")
     if plausible:
         yield "# For a score with plausible values, list one condition for each, as in:"
     for found in plausible[:_MOST_EXAMPLES]:
-        yield _comment(f"  {_toml([f'{_sql_name(name)} > 500' for name in found])}")
+        yield _comment(f"  {_toml([f'{sql_name(name)} > 500' for name in found])}")
     yield f"outcome = {_BLANK}"
 
 
@@ -223,11 +220,6 @@ def _meaning(column: Column, codes: Iterable[Any]) -> str:
         f"{show_value(c)} {clipped(column.labels[c], 30)}" for c in codes if c in column.labels
     )
     return ": ".join(filter(None, [clipped(column.title, 60), ", ".join(labelled)]))
-
-
-def _sql_name(name: str) -> str:
-    is_plain = re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and not _SQL_WORDS.fullmatch(name)
-    return name if is_plain else _quoted(name, '"')
 
 
 def _quoted(text: str, quote: str) -> str:

@@ -23,8 +23,8 @@ from bigms.runtime.errors import InputError
 from bigms.runtime.storage import store_of
 from bigms.runtime.text import describe_cell, describe_level, first_line, listing, suggest
 from bigms.sources.text_values import TextProfile, parse
-from bigms.sources.types import without_codes
-from bigms.survey.expressions import Derived
+from bigms.sql.expressions import Derived
+from bigms.sql.types import without_codes
 
 
 def open_run(path: str, trust: bool = False) -> Saved:

@@ -17,7 +17,7 @@ from bigms.runtime.text import count, describe_cell
 from bigms.sources.profiles import profile_files
 from bigms.sources.source import Source, collect
 from bigms.sources.text_values import Role
-from bigms.survey.expressions import describe_type, require_column
+from bigms.sql.expressions import describe_type, require_column
 
 _KEY = "--truth"
 _BATCH_ROWS = 1 << 18

@@ -25,7 +25,7 @@ from bigms.sources.names import names_in
 from bigms.sources.parts import Piece
 from bigms.sources.profiles import Profiler
 from bigms.sources.source import Table
-from bigms.sources.types import family_of, type_name
+from bigms.sql.types import family_of, type_name
 from bigms.survey.checkpoint import checkpoint_root
 from bigms.survey.rows import RowPlan, plan_rows
 from bigms.survey.screen import screen

@@ -5,18 +5,11 @@ numbers. Anything else keeps its codes.
 """
 
 import math
-import re
 from dataclasses import dataclass
 from functools import lru_cache
 
-_NUMBER, _NAME = r"-?\d+(?:\.\d+)?", r'(?:"[^"]+"|[^\W\d]\w*)'
-_FLOOR = re.compile(rf"FLOOR ?\( ?({_NAME}) ?/ ?({_NUMBER}) ?\)(?: ?\* ?({_NUMBER}))?", re.I)
-_STEP = rf"WHEN ({_NAME}) ?(<=|>=|<|>) ?({_NUMBER}) THEN ({_NUMBER}) "
-_CASE = re.compile(
-    rf"CASE (?:WHEN (?P<tested>{_NAME}) IS NULL THEN NULL )?(?P<steps>(?:{_STEP})+)"
-    rf"(?:ELSE (?:(?P<rest>{_NUMBER})|NULL) )?END",
-    re.I,
-)
+from bigms.sql.tree import Node, columns_in, nodes_in
+
 # A cut lies just before its number (0) or just after it (1).
 Cut = tuple[float, int]
 
@@ -44,24 +37,40 @@ class Recode:
 
 @lru_cache(maxsize=256)
 def recode_of(sql: str) -> Recode | None:
-    sql = " ".join(sql.split())
-    if floor := _FLOOR.fullmatch(sql):
-        width, unit = float(floor[2]), float(floor[3] or 1)
-        return Recode(floor[1].strip('"'), {}, width, unit) if min(width, unit) > 0 else None
-    if not (case := _CASE.fullmatch(sql)):
+    """The ranges behind a derived variable's codes, if its SQL has one of the two forms."""
+    if len(names := columns_in(sql)) != 1:
         return None
-    steps = re.findall(_STEP, case["steps"], re.I)
-    names = {name.strip('"') for name in [case["tested"], *(step[0] for step in steps)] if name}
+    *_, tree = nodes_in(sql)
+    if tree.kind == "CASE":
+        return _of_case(names[0], *tree.operands)
+    floor, unit = (tree.operands[0], tree.operands[1].number) if tree.kind == "*" else (tree, 1)
+    match floor:
+        case Node("FLOOR", _, [Node("/", _, [Node("column"), Node(number=float(width))])]):
+            return Recode(names[0], {}, width, unit) if unit and min(width, unit) > 0 else None
+    return None
+
+
+def _of_case(name: str, *operands: Node) -> Recode | None:
+    *steps, otherwise = operands
+    is_tested = "IS NULL" in steps[0].words and steps[1].is_null
     low, high, spans = (-math.inf, 0), (math.inf, 0), []
-    for _, operator, number, code in steps:
-        cut = min(max((float(number), int(operator in ("<=", ">"))), low), high)
-        spans.append((float(code), (low, cut) if operator[0] == "<" else (cut, high)))
-        low, high = (cut, high) if operator[0] == "<" else (low, cut)
-    rest = float(case["rest"]) if case["rest"] else None
-    spans += [] if rest is None else [(rest, (low, high))]
-    if len(names) > 1 or len(dict(spans)) < len(spans) or any(a >= b for _, (a, b) in spans):
+    for step in list(zip(steps[::2], steps[1::2], strict=True))[is_tested:]:
+        match step:
+            case (
+                Node("<" | "<=" | ">" | ">=" as sign, _, [Node("column"), Node(number=float(at))]),
+                Node(number=float(code)),
+            ):
+                cut = min(max((at, int(sign in ("<=", ">"))), low), high)
+                spans.append((code, (low, cut) if sign[0] == "<" else (cut, high)))
+                low, high = (cut, high) if sign[0] == "<" else (low, cut)
+            case _:
+                return None
+    if not spans or ((rest := otherwise.number) is None and not otherwise.is_null):
         return None
-    return Recode(names.pop(), dict(spans), takes_missing=None if case["tested"] else rest)
+    spans += [] if rest is None else [(rest, (low, high))]
+    if len(dict(spans)) < len(spans) or any(a >= b for _, (a, b) in spans):
+        return None
+    return Recode(name, dict(spans), takes_missing=None if is_tested else rest)
 
 
 def _span_text(low: Cut, high: Cut, is_whole: bool) -> str:

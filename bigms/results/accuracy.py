@@ -10,8 +10,8 @@ from bigms.job.schema import Data
 from bigms.results.variables import bind_as_in_survey
 from bigms.runtime.errors import InputError
 from bigms.sources.source import Reader, Table
-from bigms.sources.types import Family
-from bigms.survey.expressions import Derived, Expression
+from bigms.sql.expressions import Derived, Expression
+from bigms.sql.types import Family
 
 NEW_ROWS = "The new rows"
 

@@ -10,7 +10,7 @@ from pydantic import Field
 from bigms.job.schema import Direction, Job, Model, Section
 from bigms.method.design import SurveyDesign, design_type
 from bigms.runtime import __version__
-from bigms.sources.types import Family
+from bigms.sql.types import Family
 
 REPORT: Final = "report.html"
 # Version 2 only adds files, columns and keys, so one reader serves both.

@@ -10,8 +10,8 @@ from bigms.results.variables import VariableQuery
 from bigms.runtime.text import count
 from bigms.sources.parts import Part, Piece
 from bigms.sources.source import Table, collect
-from bigms.sources.types import column
-from bigms.survey.expressions import Derived, Expression
+from bigms.sql.expressions import Derived, Expression
+from bigms.sql.types import column
 from bigms.survey.rows import RowPlan
 from bigms.survey.screen import used_rows
 

@@ -28,8 +28,8 @@ from bigms.sources.parts import Part, Piece
 from bigms.sources.profiles import Profiler
 from bigms.sources.source import Reader, Source, Table, collect
 from bigms.sources.text_values import Role
-from bigms.sources.types import column, without_codes
-from bigms.survey.expressions import Derived, require_column
+from bigms.sql.expressions import Derived, require_column
+from bigms.sql.types import column, without_codes
 
 BLOCK_ROWS = 1 << 18
 _LEAST_BLOCK_ROWS = 1 << 11

@@ -1,6 +1,5 @@
 """Gets the model's variables from the columns that targets come with, in the survey's types."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,11 +9,12 @@ import polars as pl
 from bigms.job.schema import Job, Model
 from bigms.results.saved import Saved
 from bigms.runtime.errors import InputError
-from bigms.sources.types import Family, as_key, column, family_of, type_name
-from bigms.survey.expressions import Derived, Schema, describe_type, require_column
+from bigms.sql.expressions import Derived, Schema, describe_type, require_column
+from bigms.sql.tree import nodes_in
+from bigms.sql.types import Family, as_key, column, family_of, type_name
 
 # Only as text do 1, 1.0 and true differ.
-_MAKES_TEXT = re.compile(r"char|text|string|concat|\|\|", re.IGNORECASE)
+_MAKE_TEXT = {"CONCAT", "CONCAT_WS", "||", "CHAR", "CHARACTER", "STRING", "TEXT", "VARCHAR"}
 _NUMBERS = ("integer", "float", "boolean")
 
 
@@ -117,7 +117,8 @@ def bind_as_in_survey(
     non_numbers: Mapping[str, str],
 ) -> tuple[list[pl.Expr], dict[str, pl.DataType]]:
     """Like `Derived.bind`, after steps that give its inputs the survey's types where it matters."""
-    makes_text = any(_MAKES_TEXT.search(expression.text) for _, expression in derived.steps)
+    nodes = nodes_in(*(expression.text for _, expression in derived.steps))
+    makes_text = any((node.cast_type or node.kind) in _MAKE_TEXT for node in nodes)
     steps, schema = [], dict(given)
     for name in sorted({name for _, e in derived.steps for name in e.reads} & given.keys()):
         found, wanted, values = family_of(given[name]), survey.get(name, "other"), column(name)

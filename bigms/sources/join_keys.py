@@ -12,7 +12,7 @@ from bigms.runtime.errors import InputError
 from bigms.sources.parts import Piece
 from bigms.sources.source import Table, collect
 from bigms.sources.text_values import parse
-from bigms.sources.types import column, convert, plain_type, type_name
+from bigms.sql.types import column, convert, plain_type, type_name
 
 # A table with a place for every number in the keys' range may be this many times their count.
 _MOST_GAPS = 16

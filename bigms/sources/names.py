@@ -7,12 +7,10 @@ from typing import Any
 
 from bigms.job.schema import Job
 from bigms.runtime.errors import InputError
+from bigms.sql.tree import columns_in
 
-# Text in single quotes is a value, and a word before a bracket or after a point is a function.
-_NAME = re.compile(r"""'[^']*'|"([^"]+)"|`([^`]+)`|(?<![\w.])([^\W\d]\w*+)(?!\s*[(.])""")
-_SQL_WORDS = re.compile(
-    r"and|as|between|case|else|end|false|in|is|like|not|null|or|then|true|when", re.IGNORECASE
-)
+# In a formula, text in single quotes is a value, and a word at a bracket or a point is a function.
+_IN_FORMULA = re.compile(r"""'[^']*'|"([^"]+)"|`([^`]+)`|(?<![\w.])([^\W\d]\w*+)(?!\s*[(.])""")
 
 
 def renames_in(path: str, names: Collection[str], rename: Mapping[str, str]) -> dict[str, str]:
@@ -56,12 +54,13 @@ def names_in(job: Job) -> set[str]:
     data, model = job.data, job.model
     found, made = set(data.missing), set(model.intervals)
     for name, text in data.derive.items():
-        found |= _words(text) - made
+        found |= {text, *columns_in(text)} - made
         made.add(name)
     others = data.model_dump(exclude={"source", "csv", "rename", "derive", "replicates", "join"})
     found |= {name for join in data.join for name in join.pairs}
     for text in _texts([*others.values(), *model.model_dump().values()]):
-        found |= _words(text) - made
+        found |= {text, *columns_in(text)} - made
+    found |= {"".join(groups) for groups in _IN_FORMULA.findall(model.index)} - made - {""}
     return found | (set(data.replicates.columns if data.replicates else ()) - made)
 
 
@@ -70,12 +69,6 @@ def _by_case(names: Iterable[str]) -> dict[str, list[str]]:
     for name in dict.fromkeys(names):
         groups[name.lower()].append(name)
     return groups
-
-
-def _words(text: str) -> set[str]:
-    """The names in an expression or formula, and the whole text, which may be an odd name."""
-    quoted = ((sql or formula, bare) for sql, formula, bare in _NAME.findall(text))
-    return {text, *(name or bare for name, bare in quoted if not _SQL_WORDS.fullmatch(bare))} - {""}
 
 
 def _texts(node: Any) -> Iterator[str]:

@@ -20,7 +20,7 @@ from bigms.sources.files import STATISTICAL, File
 from bigms.sources.lakehouse import Member
 from bigms.sources.names import respellings
 from bigms.sources.text_values import Notation
-from bigms.sources.types import column
+from bigms.sql.types import column
 
 T = TypeVar("T")
 _BLOCKS_PER_PIECE, _MOST_BUNDLED = 2, 500

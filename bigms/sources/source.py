@@ -28,7 +28,7 @@ from bigms.sources.text_values import (
     parse,
 )
 from bigms.sources.times import with_fitting_times
-from bigms.sources.types import (
+from bigms.sql.types import (
     column,
     common_type,
     convert,

@@ -6,7 +6,6 @@ runs can share a checkpoint without a lock, and a killed one leaves nothing half
 
 import hashlib
 import json
-import re
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -27,12 +26,11 @@ from bigms.sources.parts import Part, Piece
 from bigms.sources.plain_csv import Block
 from bigms.sources.profiles import FileProfile, Request, profile_files
 from bigms.sources.text_values import Notation, TextProfile
+from bigms.sql.tree import CLOCK
 from bigms.survey.rows import RowPlan
 from bigms.survey.stored import N_SLOTS, Fingerprints, Stored
 
 FORMAT_VERSION = 1
-# An expression that reads the clock gives other sums tomorrow.
-_CLOCK = re.compile(r"current_(date|time)|localtime|(now|today|getdate)\s*\(", re.IGNORECASE)
 # Files with no record may belong to a run that is still going.
 _DEBRIS_NS = 24 * 3600 * 10**9
 # Changes whenever the same file and options would get another profile.
@@ -127,7 +125,8 @@ def checkpoint_root(output: Output) -> str | None:
 
 def folder_for(root: str | None, rows: RowPlan) -> str | None:
     """The folder for sums made with these settings."""
-    if root is None or _CLOCK.search(json.dumps(rows.expressions)):
+    # An expression that reads the clock gives other sums tomorrow.
+    if root is None or rows.operations & CLOCK:
         return None
     return f"{root}/v{FORMAT_VERSION}/sums-{digest(rows.settings)}"
 

@@ -1,8 +1,6 @@
 """The job's view of a row: its outcome, weight, filter, cell and design columns."""
 
-import json
 import math
-import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
@@ -21,8 +19,9 @@ from bigms.sources.parts import Piece
 from bigms.sources.profiles import Profiler
 from bigms.sources.source import Reader, Table, collect
 from bigms.sources.text_values import Role
-from bigms.sources.types import as_key, column, is_level, type_name
-from bigms.survey.expressions import Derived, Expression, describe_type, require_column
+from bigms.sql.expressions import Derived, Expression, describe_type, require_column
+from bigms.sql.tree import nodes_in
+from bigms.sql.types import as_key, column, is_level, type_name
 
 BATCH_ROWS = 1 << 20
 # Each time this many replicate weights are read, a batch gets a share smaller.
@@ -32,7 +31,6 @@ _KEY = "data.replicates.columns"
 POOLED = "pooled"
 # The keys of the population's size, which counts as part of the stratum, and of the imputation.
 FPC, IMPUTATION = "fpc", "imputation"
-_CAST = re.compile(r"cast|::", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -174,6 +172,14 @@ class RowPlan:
         }
 
     @property
+    def operations(self) -> set[str]:
+        """The operators and functions in the expressions that are used."""
+        data = self.data
+        derived = (data.derive[step.meta.output_name()] for step in self.derive)
+        texts = filter(None, [*data.outcomes, data.weight, data.where, data.fpc, *derived])
+        return {node.kind for node in nodes_in(*texts)}
+
+    @property
     def settings(self) -> dict[str, Any]:
         """All that a row's part in the sums depends on."""
         optional = {
@@ -184,7 +190,7 @@ class RowPlan:
             "replicate_sketch": self.data.replicates
             and [SKETCH_WIDTH, self.data.replicates.scales],
             # Sums from before casts were made exact must not be reused.
-            "exact_casts": bool(_CAST.search(json.dumps(self.expressions))),
+            "exact_casts": "CAST" in self.operations,
         }
         return {
             **self.expressions,

@@ -73,6 +73,11 @@ def test_settings_that_affect_the_sums_scan_again(change, work, waves):
     assert scanned(work, waves, **change) == 9000
 
 
+def test_a_column_named_like_the_clock_keeps_the_checkpoint(work, waves):
+    keys = {"derive": {"current_time_use": "x"}, "where": "current_time_use >= 0"}
+    assert [scanned(work, waves, **keys) for _ in range(2)] == [9000, 0]
+
+
 def test_an_expression_that_reads_the_clock_is_never_reused(work, waves):
     for _ in range(2):
         assert scanned(work, waves, where="CURRENT_DATE > DATE '2000-01-01'") == 9000

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import polars as pl
 
-from bigms.sources.types import column
-from bigms.survey.sql_arithmetic import Value, exact_sql, may_give_nan, without_nan
-from bigms.survey.sql_tree import Node, NotRowWise, bottom_up
+from bigms.sql.arithmetic import Value, exact_sql, may_give_nan, without_nan
+from bigms.sql.tree import Node, NotRowWise, bottom_up
+from bigms.sql.types import column
 
 # About twenty operations.
 _PIECE_BYTES = 1_000

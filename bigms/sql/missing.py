@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from bigms.survey.sql_tree import Node, bottom_up
+from bigms.sql.tree import Node, bottom_up
 
 # These give a value for a missing operand, and whoever writes them means that.
 _FILLING = {"IS TRUE", "IS FALSE", "COALESCE", "IFNULL", "GREATEST", "LEAST", "CONCAT", "CONCAT_WS"}
@@ -46,8 +46,7 @@ def _of_case(node: Node, inner: list[_Effect]) -> _Effect:
         inner[-1],
         _together(inner).swallowed,
     )
-    last = node.operands[-1]
-    if last.is_atom and last.sql().upper() == "NULL":
+    if node.operands[-1].is_null:
         return _Effect(conditions.lost, swallowed - conditions.lost - conditions.tested)
     swallowed |= conditions.lost - otherwise.lost
     return _Effect(otherwise.lost, swallowed - conditions.tested)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from bigms.survey.sql_tree import Node
+from bigms.sql.tree import Node
 
 _ORDERINGS = {"<", "<=", ">", ">=", "BETWEEN"}
 _CHAINING = {"<", "<=", ">", ">=", "=", "=="}

@@ -6,6 +6,7 @@ would respell them: sqlglot turns LOG10(x) into LOG(10, x), which Polars reads t
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 MAX_PARTS = 5_000
@@ -36,7 +37,9 @@ _ROWS = [
     "[ .",
 ]
 _STRENGTH = {word: row for row, words in enumerate(_ROWS, 1) for word in words.split()}
-_CONSTANT = re.compile(r"NULL|TRUE|FALSE|CURRENT_(DATE|TIME|TIMESTAMP)|LOCALTIME(STAMP)?")
+# These read the clock. The first five need no brackets.
+_CLOCK_WORDS = {"CURRENT_DATE", "CURRENT_TIME", "CURRENT_TIMESTAMP", "LOCALTIME", "LOCALTIMESTAMP"}
+CLOCK = {*_CLOCK_WORDS, "NOW", "TODAY", "GETDATE"}
 _TYPED_LITERAL = re.compile(
     r"(DATE|(DATE)?TIME|TIMESTAMP(TZ)?|INTERVAL|(BIG|SMALL)?INT|INTEGER|DECIMAL|NUMERIC|FLOAT|REAL"
     r"|DOUBLE|TEXT|VARCHAR|BOOL|BOOLEAN) '|INTERVAL [0-9]|TIME(STAMP)? WITH|DOUBLE PRECISION"
@@ -81,8 +84,25 @@ class Node:
     def is_atom(self) -> bool:
         return self.kind in ("literal", "column")
 
+    @property
+    def is_null(self) -> bool:
+        return self.kind == "literal" and self.words[0].upper() == "NULL"
+
+    @property
+    def number(self) -> float | None:
+        """The value of a number that is written out."""
+        with suppress(ValueError):
+            return float(self.words[0].strip("()")) if self.kind == "literal" else None
+        return None
+
+    @property
+    def cast_type(self) -> str:
+        """The first word of the type that a CAST gives."""
+        return self.words[-1].rstrip(")").split()[1].upper() if self.kind == "CAST" else ""
+
 
 def parse_sql(text: str) -> Node:
+    """The tree of an expression. Raises BadSql or NotRowWise if it has none."""
     parser = _Parser(text)
     tree = parser.expression()
     if parser.group == "name" or parser.token.startswith("'"):
@@ -101,6 +121,24 @@ def bottom_up(tree: Node) -> Iterator[Node]:
         elif node not in seen:
             seen.add(node)
             pending += [(node, True), *((operand, False) for operand in node.operands[::-1])]
+
+
+def nodes_in(*texts: str) -> Iterator[Node]:
+    """The nodes of those texts that are expressions. Any other may be a column's odd name."""
+    for text in texts:
+        with suppress(BadSql, NotRowWise):
+            yield from bottom_up(parse_sql(text))
+
+
+def columns_in(text: str) -> list[str]:
+    """The columns that an expression reads, in order."""
+    return list(dict.fromkeys(node.words[0] for node in nodes_in(text) if node.kind == "column"))
+
+
+def sql_name(name: str) -> str:
+    """A column's name as a person would write it in SQL: in quotes only if it needs them."""
+    is_plain = name.isascii() and columns_in(f"({name})") == [name]
+    return name if is_plain else Node("column", [name]).sql()
 
 
 class _Parser:
@@ -175,8 +213,10 @@ class _Parser:
             return self.case()
         if self.word == "[" or (self.word, self.next_word) == ("ARRAY", "["):
             return Node("literal", [f"{self.accept('ARRAY')} {self.bracketed()}".strip()])
-        if self.group == "literal" or (_CONSTANT.fullmatch(self.word) and self.next_word != "("):
+        if self.group == "literal" or self.word in ("NULL", "TRUE", "FALSE"):
             return Node("literal", [self.take()])
+        if self.word in _CLOCK_WORDS and self.next_word != "(":
+            return self.node(self.word, [self.take()])
         if self.group != "name":
             raise self.unexpected()
         if _TYPED_LITERAL.match(f"{self.word} {self.next_word}"):
@@ -210,7 +250,9 @@ class _Parser:
                     self.expect("NULL", "TRUE", "FALSE", "DISTINCT"),
                 )
                 if test != "DISTINCT":
-                    return self.node(f"IS {test}", ["", f"IS {negation} {test}"], left)
+                    return self.node(
+                        f"IS {test}", ["", f"IS {negation} {test}".replace("  ", " ")], left
+                    )
                 words = ["", f"IS {negation} DISTINCT {self.expect('FROM')}", ""]
                 return self.node("<=>", words, left, self.expression(strength))
             case "BETWEEN":
@@ -267,7 +309,7 @@ class _Parser:
                 words[-1] += f" {self.take()} {self.take()}"
             is_needle = name == "POSITION" and not operands
             operands.append(self.expression(_STRENGTH["IN"] if is_needle else 0))
-            if self.accept("AS"):
+            if self.expect("AS") if name.endswith("CAST") else self.accept("AS"):
                 words.append(f"AS {self.type_name()}")
             elif name == "NORMALIZE" and self.accept(","):
                 words.append(f", {self.take()}")
@@ -292,7 +334,7 @@ class _Parser:
         """The text from an opening bracket to its partner, which holds only constants."""
         words, depth = [self.take()], 1
         while depth:
-            if not self.token or self.word == "SELECT":
+            if not self.token or self.word in ("SELECT", *CLOCK):
                 raise self.unexpected()
             depth += (self.word in ("(", "[")) - (self.word in (")", "]"))
             words.append(self.take())

@@ -7,19 +7,20 @@ import polars as pl
 
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import first_line, listing, suggest
-from bigms.sources.types import column, convert, plain_type, type_name
-from bigms.survey.sql_arithmetic import MisleadingSql
-from bigms.survey.sql_missing import swallowed_columns
-from bigms.survey.sql_steps import to_polars
-from bigms.survey.sql_tree import (
+from bigms.sql.arithmetic import MisleadingSql
+from bigms.sql.missing import swallowed_columns
+from bigms.sql.steps import to_polars
+from bigms.sql.tree import (
     BadSql,
     Node,
     NotRowWise,
     StrayWord,
     TooLarge,
     bottom_up,
+    columns_in,
     parse_sql,
 )
+from bigms.sql.types import column, convert, plain_type, type_name
 
 Schema = Mapping[str, pl.DataType]
 _MOST_QUOTED = 200
@@ -59,7 +60,7 @@ class Expression:
                 f"{key}: {_quoted(text)} is neither a column nor SQL ({first_line(error)}).",
                 suggest(text[:_MOST_QUOTED], known),
             ) from None
-        reads = list(dict.fromkeys(n.words[0] for n in bottom_up(tree) if n.kind == "column"))
+        reads = columns_in(text)
         for name in reads:
             require_column(key, name, known, "Text values take single quotes.")
         swallowed = swallowed_columns(tree)

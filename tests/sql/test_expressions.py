@@ -8,9 +8,9 @@ import polars as pl
 import pytest
 
 from bigms.runtime.errors import InputError
-from bigms.survey import sql_steps
-from bigms.survey.expressions import Expression
-from bigms.survey.sql_tree import MAX_DEPTH, MAX_PARTS, bottom_up, parse_sql
+from bigms.sql import steps
+from bigms.sql.expressions import Expression
+from bigms.sql.tree import MAX_DEPTH, MAX_PARTS, bottom_up, parse_sql
 from tests.helpers import assert_same, synthetic
 
 ROWS = pl.DataFrame(
@@ -42,7 +42,7 @@ def values(sql, rows=ROWS):
 @pytest.fixture(params=["whole", "in steps"])
 def either_way(request, monkeypatch):
     if request.param == "in steps":
-        monkeypatch.setattr(sql_steps, "_PIECE_BYTES", 0)
+        monkeypatch.setattr(steps, "_PIECE_BYTES", 0)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""SQL expressions: their tree, their types, and their values for each row."""
