@@ -86,18 +86,17 @@ class Result:
     @cached_property
     def logit(self) -> pl.DataFrame | None:
         """The logit's coefficients, if the job set `logit`."""
-        return self._saved.table(tables.LOGIT) if self._saved.files_of(tables.LOGIT) else None
+        return self._if_written(tables.LOGIT)
 
     @cached_property
     def boundaries(self) -> pl.DataFrame | None:
         """The coefficients and covariances behind the bands, if a region has one."""
-        has_bands = self._saved.files_of(tables.BOUNDARIES)
-        return self._saved.table(tables.BOUNDARIES) if has_bands else None
+        return self._if_written(tables.BOUNDARIES)
 
     @cached_property
     def clusters(self) -> pl.DataFrame | None:
         """The sums of each cell and cluster, if the job set `cluster_scores`."""
-        return self._saved.table(tables.CLUSTERS) if self._saved.files_of(tables.CLUSTERS) else None
+        return self._if_written(tables.CLUSTERS)
 
     @property
     def manifest(self) -> dict[str, Any]:
@@ -341,6 +340,9 @@ class Result:
 
     def _repr_html_(self) -> str:
         return notebook_html(self._saved)
+
+    def _if_written(self, layout: tables.Layout) -> pl.DataFrame | None:
+        return self._saved.table(layout) if self._saved.files_of(layout) else None
 
     def _private_copy(self, saved: Saved) -> Saved:
         names, size = self._files(saved), 0

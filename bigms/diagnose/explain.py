@@ -8,12 +8,15 @@ import numpy as np
 
 from bigms.diagnose.ends import LOWER, UPPER, End, EndFinder, Limit, NewSign, OpenTarget, Trend
 from bigms.diagnose.target import Target, fits_in
-from bigms.diagnose.wording import cell_text, scenario_line, side_text, wrapped
+from bigms.diagnose.wording import cell_text, side_text
 from bigms.method.bounds import index_bounds
 from bigms.method.decisions import chance_of_one
 from bigms.method.fits import Fit, Fitted, is_strict
 from bigms.method.groups import Group
-from bigms.method.labels import BASIS_NEEDS, Labeller
+from bigms.method.labels import Labeller
+from bigms.method.scenarios import BASES
+from bigms.report.summary import scenario_line, wrapped
+from bigms.report.warnings import ways_to_fit
 from bigms.results.tables import TARGETS
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.text import aligned, count, describe_cell, describe_term
@@ -63,10 +66,10 @@ def explain_target(fitted: Fitted, target: Target, scenario: int = 0) -> Explana
     reaches = width * moments.total_weight / moments.weight
     found = Explanation(target, fit, moments.means, reaches)
     # The run's own routines give the numbers, so that they agree with its targets table.
-    labeller = Labeller.of(fitted) if target.draw_keys else Labeller.of(fitted).without_id()
+    labeller = Labeller.of(fitted).without_id() if target.lacks_id else Labeller.of(fitted)
     (labelled,) = labeller.label(target.row, [[fitted.by_scenario[scenario]]])
     row = TARGETS.frame(labelled.columns).row(0, named=True)
-    is_unknown = row["reason"] == "randomized" and not target.draw_keys
+    is_unknown = row["reason"] == "randomized" and target.lacks_id
     cell = labeller.own_cells.find(target.row)[0] - group.span.start if labeller.own_cells else -1
     found = replace(
         found,
@@ -80,7 +83,7 @@ def explain_target(fitted: Fitted, target: Target, scenario: int = 0) -> Explana
         own_cell=int(cell) if 0 <= cell < moments.n_cells else None,
     )
     polytopes = fit.solution.polytopes
-    if not (polytopes and fit.scenario.region.uses_signs) or group.is_pooled:
+    if not fit.bounds or group.is_pooled:
         return found
     bounds = {
         number: np.ravel(index_bounds(p, target.regressors[None]))
@@ -170,7 +173,7 @@ def _basis(fitted: Fitted, found: Explanation) -> Iterator[str]:
     if found.is_extrapolated:
         yield "Extrapolated: it lies outside the range of the survey's rows."
     if found.basis:
-        yield from wrapped(f"Basis: {found.basis}. It rests on {BASIS_NEEDS[found.basis]}.")
+        yield from wrapped(f"Basis: {found.basis}. It rests on {BASES[found.basis].assumes}.")
     if found.own_cell is not None and (found.basis == "cell" or found.opposes_cell):
         n_rows = fitted.groups[found.target.group].moments.n_rows[found.own_cell]
         across = ", on the other side of tau" * found.opposes_cell
@@ -192,12 +195,7 @@ def _rejection(fitted: Fitted, found: Explanation) -> Iterator[str]:
     lead = "Label: none. Reason: rejected. " * (found.reason == "rejected")
     yield f"{lead}No coefficients fit the signs, so there are no bounds."
     solution = found.fit.solution
-    if solution.fits_without_box:
-        yield "They would fit without model.box and model.bounds. Widen those."
-    elif solution.max_epsilon > 0:
-        yield f"They would fit with epsilon up to {solution.max_epsilon:.6g}. Lower it."
-    else:
-        yield "Add terms to model.index that tell the cells below apart, or set model.on_conflict."
+    yield from ways_to_fit(fitted, found.fit, solution)
     yield "These signs cannot all hold:"
     yield from _signed_cells(fitted, found, np.flatnonzero(solution.in_conflict))
 

@@ -8,7 +8,7 @@ import scipy
 
 from bigms.diagnose.target import fits_in
 from bigms.diagnose.truth import Truth, load_truth
-from bigms.method.bands import BoundaryKey, LogitRegion, Smooth
+from bigms.method.bands import BoundaryKey, LogitBand, SmoothBand
 from bigms.method.labels import Labeller
 from bigms.method.logit import fit_logit
 from bigms.results.saved import Saved
@@ -26,10 +26,10 @@ class FittedTruth(Truth):
 
 def choose_truth(saved: Saved, name: str | None, scenario: int = 0) -> Truth:
     """Read `--truth`: smooth, logit, a file, or None for the estimated means."""
-    if name not in (Smooth.name, LogitRegion.name) or os.path.isfile(name):
+    if name not in (SmoothBand.name, LogitBand.name) or os.path.isfile(name):
         return load_truth(saved, name)
     fitted = saved.fitted
-    if name == LogitRegion.name and fitted.groups[0].has_exact_cells:
+    if name == LogitBand.name and fitted.groups[0].has_exact_cells:
         log_odds = [fit_logit(*group.sums).log_odds(group.sums[0]) for group in fitted.groups]
         means = scipy.special.expit(np.concatenate(log_odds))
     else:

@@ -11,7 +11,7 @@ import polars as pl
 from bigms.diagnose.larger import SurveyModel
 from bigms.diagnose.target import fits_in
 from bigms.diagnose.truth import Truth, true_signs
-from bigms.diagnose.wording import notes, scenario_line, truth_text, wrapped
+from bigms.diagnose.wording import notes, truth_text
 from bigms.method.bounds import union_bounds
 from bigms.method.decisions import never_abstains
 from bigms.method.fits import Fitted, is_strict
@@ -19,6 +19,7 @@ from bigms.method.groups import Group
 from bigms.method.labels import cell_bounds
 from bigms.method.placing import positions_in
 from bigms.method.scenarios import Scenario
+from bigms.report.summary import scenario_line, wrapped
 from bigms.results.saved import Saved
 from bigms.results.tables import TARGETS
 from bigms.results.variables import SurveyVariables

@@ -15,13 +15,14 @@ from bigms.diagnose.dropped import DroppedSets, dropped_sets
 from bigms.diagnose.ends import LOWER, UPPER, EndFinder
 from bigms.diagnose.target import Target, fits_in
 from bigms.diagnose.truth import Truth, true_signs
-from bigms.diagnose.wording import cell_text, notes, scenario_line, truth_text, wrapped
+from bigms.diagnose.wording import cell_text, notes, truth_text
 from bigms.job.schema import Costs
 from bigms.method.decisions import NO_LABEL, chance_of_one, least_regret_action, regrets
 from bigms.method.fits import Fitted, is_strict
 from bigms.method.groups import Group
 from bigms.method.moments import squared_weights
 from bigms.method.scenarios import REGIONS, Scenario
+from bigms.report.summary import scenario_line, wrapped
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import aligned, count, describe_cell

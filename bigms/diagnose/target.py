@@ -66,8 +66,8 @@ class Target:
     regressors: Floats
     row: pl.DataFrame
     """The same values, and any that place it in a cell."""
-    draw_keys: list[pl.Series]
-    """What its random draw depends on. Empty if that is a decision.id that was not given."""
+    lacks_id: bool
+    """Whether its random draw depends on a decision.id that was not given."""
 
 
 def parse_pairs(pairs: Sequence[str]) -> dict[str, str]:
@@ -143,9 +143,8 @@ def _placed(saved: Saved, fitted: Fitted, row: pl.DataFrame, wanted: list[str]) 
     matrix, scorable = group.regressors.evaluate(row)
     if not scorable[0]:
         raise InputError(_why_unscorable(saved, fitted, number, row))
-    keys = [key] if key else sorted(group.regressors.variables)
-    draw_keys = [row.get_column(name) for name in keys if name in wanted]
-    return Target({name: values[name] for name in survey.names}, number, matrix[0], row, draw_keys)
+    lacks_id = bool(key) and key not in wanted
+    return Target({name: values[name] for name in survey.names}, number, matrix[0], row, lacks_id)
 
 
 def _check_names(job: Job, derived: Derived, wanted: list[str], given: Mapping[str, str]) -> None:

@@ -1,40 +1,14 @@
 """Phrases that the diagnostics share."""
 
-import textwrap
-
 from bigms.diagnose.fitted_truth import FittedTruth
 from bigms.diagnose.truth import Truth
 from bigms.method.fits import Fitted
-from bigms.method.scenarios import Scenario
+from bigms.report.summary import wrapped
 from bigms.runtime.text import count, describe_cell
-
-_WIDTH = 100
-
-
-def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
-    return textwrap.wrap(
-        text,
-        _WIDTH,
-        initial_indent=first,
-        subsequent_indent=rest or first,
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
 
 
 def notes(title: str, texts: list[str]) -> list[str]:
     return ["", title, *(line for text in texts for line in wrapped(text, "- ", "  "))]
-
-
-def scenario_line(fitted: Fitted, scenario: Scenario, for_one_group: bool = True) -> str:
-    taus = {fit.scenario.tau for fit in fitted.by_scenario[scenario.scenario]}
-    tau = f"{scenario.tau:.4g}" if for_one_group or len(taus) == 1 else "each group's mean"
-    n = len(fitted.by_scenario)
-    among = f" (of 0 to {n - 1})" if n > 1 else ""
-    return (
-        f"Scenario {scenario.scenario}{among}: tau = {tau}, alpha = {scenario.alpha:g}, "
-        f"epsilon = {scenario.epsilon:g}, region = {scenario.region}, design = {scenario.design}"
-    )
 
 
 def cell_text(fitted: Fitted, group: int, cell: int) -> str:

@@ -1,15 +1,15 @@
-"""Turns a fitted boundary into a band for all targets at once, and the regions that use one."""
+"""The bases that rest on a straight boundary, with a band for all targets at once."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import polars as pl
 import scipy
 
+from bigms.method.bases import Basis, Grounds, Targets
 from bigms.method.boundary import Estimator, SmoothEstimator
-from bigms.method.constraints import Constraints
-from bigms.method.regions import Guarded, Intervals, Region, Scores
 from bigms.runtime.arrays import Bools, Floats, Ints
 
 
@@ -25,6 +25,28 @@ class Boundary:
     is_free: Bools | None = None
     """For each coefficient, whether the rows leave it undetermined."""
 
+    def columns(self) -> dict[str, list[Any]]:
+        """Its rows of the boundaries table, one for each term."""
+        n, has_band = len(self.coefficients), self.covariance is not None
+        covariance = np.full((n, n), np.nan) if self.covariance is None else self.covariance
+        return {
+            "estimate": self.coefficients.tolist(),
+            "std_error": np.sqrt(np.diag(covariance)).tolist(),
+            "covariance": covariance.tolist() if has_band else [None] * n,
+            "df": [self.df] * n,
+            "is_free": [None] * n if self.is_free is None else self.is_free.tolist(),
+            "failure": [self.failure] * n,
+        }
+
+    @classmethod
+    def of_rows(cls, rows: pl.DataFrame) -> Self:
+        """Read back what `columns` gave."""
+        estimate, (df, failure) = rows["estimate"].to_numpy(), rows["df", "failure"].row(0)
+        if failure:
+            return cls(estimate, failure=failure)
+        covariance = np.array(rows["covariance"].to_list())
+        return cls(estimate, covariance, df, is_free=rows["is_free"].to_numpy())
+
 
 class BoundaryKey(NamedTuple):
     basis: str
@@ -36,13 +58,24 @@ Boundaries = dict[BoundaryKey, Boundary]
 
 
 @dataclass(frozen=True)
-class Band:
+class Band(Basis):
     """Scheffé's band around a boundary: the β within an ellipsoid, at the level α."""
+
+    estimator: ClassVar[Estimator]
+    """What fits the boundary to the rows."""
 
     boundary: Boundary
     alpha: float
     scale: int
     """The sign assumed for the first coefficient; 0 if none is."""
+
+    @classmethod
+    def of(cls, grounds: Grounds) -> Self:
+        key = BoundaryKey(cls.name, grounds.tau, grounds.group)
+        return cls(grounds.models[key], grounds.alpha, grounds.scale)
+
+    def place(self, targets: Targets, cell_signs: Ints) -> Ints:
+        return self.sides(targets.matrix)
 
     @cached_property
     def _root(self) -> Floats | None:
@@ -113,35 +146,13 @@ class Band:
         return ends
 
 
-class LogitRegion(Region):
-    """The weighted logit, with a band for all targets at once. It reads no cell's sign."""
-
-    name = "logit"
-    description = "Fits a logistic regression. Its labels can be wrong if the curve is not a logit."
-    estimator = Estimator()
-    uses_signs = False
-    needs_cells = False
-    level_caution = "That holds only if the chance really follows a logit in these terms."
-
-    def intervals(self, scores: Scores, constraints: Constraints) -> Intervals:
-        return Intervals.endless(scores)
-
-
-class Smooth(LogitRegion):
-    """A boundary fitted near the threshold only, with the same kind of band."""
-
+class SmoothBand(Band):
     name = "smooth"
-    description = "Fits the boundary from the rows near the threshold, with a band for its error."
+    assumes = "the linear index, and a chance that changes smoothly near the threshold"
     estimator = SmoothEstimator()
-    level_caution = "It also assumes that the chance changes smoothly near the threshold."
 
 
-class Graded(Guarded):
-    """Labels each target by the first that decides it: its cell, the bounds, or the smooth band."""
-
-    name = "graded"
-    description = "Tries a target's own cell, then the index's bounds, then a smooth boundary."
-    estimator = Smooth.estimator
-    needs_cells = False
-    cell_signs_stand = True
-    level_caution = "That is for each basis by itself, under its own assumptions."
+class LogitBand(Band):
+    name = "logit"
+    assumes = "the logit's exact form"
+    estimator = Estimator()

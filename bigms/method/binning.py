@@ -11,7 +11,8 @@ import polars as pl
 
 from bigms.job.index import Index
 from bigms.job.schema import MAX_CELLS, Job
-from bigms.method.scenarios import REGIONS
+from bigms.method.bases import Bounds
+from bigms.method.scenarios import REGIONS, bases_of
 from bigms.runtime.arrays import Floats
 
 # With this many rows in the average cell, or this few values, a variable needs no bins.
@@ -45,13 +46,13 @@ class Extent(NamedTuple):
 
 def chooses_cells(job: Job) -> bool:
     """Whether the run may bin or pool variables that the job does not ask it to."""
-    return not (job.model.logit or any(REGIONS[name].needs_cells for name in job.inference.region))
+    return not job.model.logit and all(REGIONS[name].band for name in job.inference.region)
 
 
 def needs_points(job: Job) -> bool:
     """Whether the run must look at the covariates of the rows, and not only of the cells."""
     has_targets = job.targets.grid is not None or job.targets.source
-    has_band = any(REGIONS[name].estimator for name in job.inference.region)
+    has_band = any(REGIONS[name].band for name in job.inference.region)
     return has_band or "auto" in job.model.bins.values() or bool(job.model.bins and not has_targets)
 
 
@@ -66,7 +67,7 @@ def choose_bins(
     is_thin |= len(values) > MAX_CELLS
     many = [n for n in index.variables if sizes[n] > _FEW_VALUES and n not in given and is_thin]
     if may_choose:
-        if many and not any(REGIONS[name].uses_signs for name in job.inference.region):
+        if many and Bounds not in bases_of(job.inference):
             return None
         fixed = {*job.model.by, *job.model.cells, *chosen}
         fixed |= {name for term in index.terms if not term.is_bare for name in term.variables}

@@ -191,8 +191,6 @@ class Iterate:
 class Estimator:
     """The weighted logit on all rows, with logit τ as an offset."""
 
-    basis: ClassVar[str] = "logit"
-    """The value of label_basis for its labels."""
     refits_replicates: ClassVar[bool] = True
     """Whether each replicate weight gets a fit of its own, as in R's svyglm, or one linear step."""
     variance_floor: ClassVar[float] = 0.0
@@ -221,7 +219,6 @@ class Estimator:
 class SmoothEstimator(Estimator):
     """The same likelihood in a window around the boundary, with a slope that varies along it."""
 
-    basis = "smooth"
     refits_replicates = False
     variance_floor = 0.5
     tolerance = 2.0

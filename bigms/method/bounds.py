@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from bigms.method.bases import UNBOUNDED, UNSOLVED, BasisPool
 from bigms.method.constraints import ZERO_TOLERANCE, Polytope
 from bigms.method.memo import remembered
 from bigms.method.programs import Program
+from bigms.method.simplex import UNBOUNDED, UNSOLVED, BasisPool
 from bigms.runtime.arrays import Bools, Floats, Ints
 
 # A step costs the cube of the width, so beyond this HiGHS's sparse updates win.

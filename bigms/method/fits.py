@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 
 from bigms.job.schema import MAX_FITS, Job, Model
 from bigms.method.bands import Band, Boundaries, BoundaryKey
+from bigms.method.bases import Basis, Bounds, Cell, Grounds
 from bigms.method.boundary import Estimator
 from bigms.method.bounds import union_bounds
 from bigms.method.constraints import (
@@ -29,6 +30,7 @@ from bigms.runtime.arrays import Bools, Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import Labels, describe_cell
 
+B = TypeVar("B", bound=Basis)
 # Keeps the α that is reported clear of the one at which the signs fail, whatever the rounding.
 _JUST_BELOW = 1e-6
 # Calls function(groups[number], *rest) for each (number, *rest), wherever it likes.
@@ -138,13 +140,27 @@ class Fit:
     solution: Solution
     log_p_value: float | None
     relaxation: Relaxation | None = None
-    band: Band | None = None
-    own_signs: Ints = field(default_factory=lambda: np.zeros(0, np.int8))
+    bases: tuple[Basis, ...] = ()
+    """Those of the region, in order."""
+    cell_signs: Ints = field(default_factory=lambda: np.zeros(0, np.int8))
     """The signs that need no model. All are 0 unless the cells are exact."""
 
     @property
     def signs(self) -> Ints:
         return self.solution.signs
+
+    def basis(self, kind: type[B]) -> B | None:
+        """Find its basis of this class, if it has one."""
+        return next((basis for basis in self.bases if isinstance(basis, kind)), None)
+
+    @property
+    def band(self) -> Band | None:
+        return self.basis(Band)
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """None also where the signs do not fit."""
+        return self.basis(Bounds) if self.solution.polytopes else None
 
     @property
     def status(self) -> str:
@@ -161,15 +177,14 @@ class Fit:
     @property
     def is_dead_end(self) -> bool:
         """Whether it is rejected, and no label is left."""
-        stand = self.scenario.region.cell_signs_stand and self.own_signs.any()
-        return self.status == "rejected" and not stand
+        return self.status == "rejected" and not (self.basis(Cell) and self.cell_signs.any())
 
     def coefficient_ends(self, group: Group) -> Floats:
         """The bounds of the group's terms and contrasts: the band's, if it has one."""
         ends = np.array([self.solution.lower, self.solution.upper])
         if self.band is None or self.status == "rejected":
             return ends
-        if self.band.boundary.failure and self.scenario.region.uses_signs:
+        if self.band.boundary.failure and self.bounds:
             return ends
         found = self.band.ends(group.combinations)
         found[:, 0] = self.band.first_side or ends[:, 0]
@@ -216,10 +231,10 @@ def fit_scenarios(job: Job, groups: list[Group], run: Runner) -> list[Fit]:
 def needed_boundaries(job: Job, groups: list[Group]) -> dict[BoundaryKey, Estimator]:
     """List the boundaries that the job's scenarios need, each with what fits it."""
     return {
-        BoundaryKey(estimator.basis, scenario.tau, number): estimator
+        BoundaryKey(band.name, scenario.tau, number): band.estimator
         for number, group in enumerate(groups)
         for scenario in list_scenarios(job.inference, group.moments.share_of_ones)
-        if (estimator := scenario.region.estimator)
+        if (band := scenario.region.band)
     }
 
 
@@ -238,7 +253,7 @@ def solve_each(
 
 
 def model_log_p_value(group: Group, scenario: Scenario) -> float | None:
-    if group.is_pooled or not (scenario.region.has_level and scenario.region.uses_signs):
+    if group.is_pooled or not (scenario.region.has_level and Bounds in scenario.region.bases):
         return None
     intervals, strict = group.intervals(scenario), scenario.region.is_strict
     sides = np.sign(intervals.scores.score).astype(np.int8)
@@ -272,7 +287,9 @@ def relax(group: Group, fit: Fit, model: Model) -> Fit:
             drop_least(v, fit.signs, scores, scenario.epsilon, seconds) for v in group.variants
         ]
         kept = np.array([np.abs(scores) @ (repair.signs != 0) for repair in repairs])
-        best = [r for r, own in zip(repairs, kept, strict=True) if own >= kept.max() * (1 - 1e-9)]
+        best = [
+            r for r, total in zip(repairs, kept, strict=True) if total >= kept.max() * (1 - 1e-9)
+        ]
         signs = best[0].signs
         is_tied = any(r.is_tied or not np.array_equal(r.signs, signs) for r in best)
         relaxation = Relaxation(fit.solution, gap=max(r.gap for r in repairs), is_tied=is_tied)
@@ -314,19 +331,17 @@ class Fitted:
         labels: Labels,
         boundaries: Boundaries,
     ) -> "Fitted":
-        """Give each fit its band and its model-free signs. The job's bins must have edges."""
+        """Give each fit its bases and its model-free signs. The job's bins must have edges."""
         complete = []
         for fit in fits:
-            group, scenario, band = groups[fit.group], fit.scenario, None
+            group, (_, tau, alpha, _, region, _) = groups[fit.group], fit.scenario
             signs = fit.relaxation.original.signs if fit.relaxation else fit.signs
-            own = scenario.region.own_signs(group.scores(scenario), signs, math.log(scenario.alpha))
-            if estimator := scenario.region.estimator:
-                scale = int(np.sign(sum(variant.scale for variant in group.variants)))
-                boundary = boundaries[BoundaryKey(estimator.basis, scenario.tau, fit.group)]
-                band = Band(boundary, scenario.alpha, scale)
-            complete.append(
-                replace(fit, band=band, own_signs=own if group.has_exact_cells else 0 * own)
-            )
+            signs = region.cell_signs(group.scores(fit.scenario), signs, math.log(alpha))
+            scale = int(np.sign(sum(variant.scale for variant in group.variants)))
+            solved = fit.solution.problem, fit.solution.polytopes
+            grounds = Grounds(fit.group, tau, alpha, scale, *solved, boundaries)
+            bases = tuple(basis.of(grounds) for basis in region.bases)
+            complete.append(replace(fit, bases=bases, cell_signs=signs * group.has_exact_cells))
         return cls(job, cells, moments, groups, complete, labels, boundaries)
 
     @cached_property

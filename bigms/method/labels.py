@@ -9,6 +9,7 @@ import polars as pl
 import scipy
 
 from bigms.job.schema import Decision, Job
+from bigms.method.bases import Bounds, Cell, Targets
 from bigms.method.bounds import index_bounds, union_bounds
 from bigms.method.breakdown import breakdown_epsilons
 from bigms.method.constraints import Constraints, Polytope
@@ -16,19 +17,12 @@ from bigms.method.decisions import NO_LABEL, REASONS, decide, uniform_draws
 from bigms.method.fits import Fit, Fitted
 from bigms.method.groups import Group
 from bigms.method.logit import Logit
-from bigms.method.placing import GroupFormulas, OwnCells, Scorable
+from bigms.method.placing import GroupFormulas, OwnCells
 from bigms.method.ranges import Ranges
+from bigms.method.scenarios import BASES
 from bigms.runtime.arrays import Bools, Floats, Ints
 from bigms.runtime.errors import BigmsError, InputError
 
-# From the weakest assumption to the strongest.
-BASIS_NEEDS = {
-    "cell": "its own cell, with no model",
-    "bounds": "the linear index",
-    "smooth": "the linear index, and a chance that changes smoothly near the threshold",
-    "logit": "the logit's exact form",
-}
-BASES = tuple(BASIS_NEEDS)
 COUNTS = (
     "n_one",
     "n_zero",
@@ -63,6 +57,14 @@ class Labelled(NamedTuple):
     """COUNTS for each group, and last for the targets of no group."""
 
 
+class Part(NamedTuple):
+    """The targets of one group that can be scored, and where they are in their batch."""
+
+    group: int
+    rows: Ints | slice
+    targets: Targets
+
+
 class Findings(NamedTuple):
     """What the data say of some targets of one group."""
 
@@ -78,31 +80,33 @@ def cases_of(fitted: Fitted) -> list[Case]:
     cases: dict[Hashable, Case] = {}
     for fits in fitted.by_scenario:
         problems = tuple(fit.solution.problem for fit in fits)
-        cases.setdefault((problems, fits[0].scenario.region.uses_signs), []).append(fits)
+        cases.setdefault((problems, Bounds in fits[0].scenario.region.bases), []).append(fits)
     return list(cases.values())
 
 
-def grade(fit: Fit, matrix: Floats, ends: Floats | None, own_signs: Ints) -> Findings:
+def grade(fit: Fit, targets: Targets, cell_signs: Ints) -> Findings:
     """Give each target the side from the first basis that decides it.
 
-    `ends` has the bounds from the signs, if there are any. `own_signs` has each target's cell's.
+    `cell_signs` has the sign of each target's cell. A label that agrees with it needs no more.
     """
-    region, side = fit.scenario.region, np.zeros(len(matrix), np.int8)
-    if ends is not None:
-        side = (ends[1] > 0).view(np.int8) * (ends[0] >= 0) - (ends[1] <= 0)
-        if fit.status == "ok" and (own_signs * side < 0)[ends.any(axis=0)].any():
-            raise BigmsError(
-                "A target's bounds contradict its own cell, which is a solver's fault."
-            )
-    if region.cell_signs_stand:
-        side = np.where(own_signs != 0, own_signs, side)
-    basis = np.where(side == 0, np.int8(_NO_BASIS), (side != own_signs).view(np.int8))
-    if not (fit.band and region.estimator) or fit.status == "rejected":
-        return Findings(side, basis, np.zeros(len(side), bool))
-    by_band = fit.band.sides(matrix)
-    is_new = (side == 0) & (by_band != 0)
-    basis = np.where(is_new, np.int8(BASES.index(region.estimator.basis)), basis)
-    return Findings(side + by_band * is_new, basis, side * by_band < 0)
+    side, basis = np.zeros_like(cell_signs), np.full_like(cell_signs, _NO_BASIS)
+    is_contradicted = np.zeros(len(side), bool)
+    for each in fit.bases:
+        if fit.status == "rejected" and not isinstance(each, Cell):
+            break
+        found = each.place(targets, cell_signs)
+        if each is fit.band:
+            is_contradicted = side * found < 0
+        elif isinstance(each, Bounds) and fit.status == "ok":
+            is_against = cell_signs * found < 0
+            if is_against.any() and each.ends(targets)[:, is_against].any():
+                raise BigmsError(
+                    "A target's bounds contradict its own cell, which is a solver's fault."
+                )
+        is_new = (side == 0) & (found != 0)
+        side, basis[is_new] = side + found * is_new, list(BASES).index(each.name)
+    basis[side * cell_signs > 0] = _BY_CELL
+    return Findings(side, basis, is_contradicted)
 
 
 @dataclass(frozen=True)
@@ -137,49 +141,46 @@ class Labeller:
 
     def label(self, values: pl.DataFrame, cases: Sequence[Case]) -> Iterator[Labelled]:
         n, group = values.height, self.formulas.groups_of(values)
-        parts, draws, cell = (
-            list(self.formulas.evaluate(values)),
-            self.draws(values),
-            self._cells(values),
-        )
-        log_odds = np.full(n, np.nan)
-        for number, rows, matrix in parts if self.logits else ():
-            log_odds[rows] = self.logits[number].log_odds(matrix)
-        outside, anywhere = np.zeros(n), self.ranges.outside(values)
-        for part in parts:
-            outside[part.rows] = anywhere[part.rows]
+        parts, draws, cell = self._parts(values), self.draws(values), self._cells(values)
+        log_odds, outside, anywhere = np.full(n, np.nan), np.zeros(n), self.ranges.outside(values)
+        for number, rows, targets in parts:
+            outside[rows] = anywhere[rows]
+            if self.logits:
+                log_odds[rows] = self.logits[number].log_odds(targets.matrix)
         n_outside = np.bincount(group[outside == 1], minlength=len(self.formulas.regressors) + 1)
         for case in cases:
-            ends = [_sign_bounds(case[0][part.group], part.matrix) for part in parts]
             extras = {"is_extrapolated": outside}
             if self.variants:
                 extras["breakdown_epsilon"] = self._breakdowns(n, parts, case[0])
             for fits in case:
-                own = fits[0].scenario.row
+                row = fits[0].scenario.row
                 if len(set(taus := [fit.scenario.tau for fit in fits])) > 1:
-                    own["tau"] = np.array([*taus, np.nan])[group]
+                    row["tau"] = np.array([*taus, np.nan])[group]
                 if self.logits:
-                    is_above = log_odds > scipy.special.logit(own["tau"])
-                    own["logit_label"] = np.where(np.isnan(log_odds), np.nan, is_above)
-                columns, counts = self._label(fits, parts, ends, cell, draws, group, own["tau"])
+                    is_above = log_odds > scipy.special.logit(row["tau"])
+                    row["logit_label"] = np.where(np.isnan(log_odds), np.nan, is_above)
+                columns, counts = self._label(fits, parts, cell, draws, group, row["tau"])
                 counts = np.column_stack([counts, n_outside])
-                yield Labelled(own["scenario"], columns | extras | own, counts)
+                yield Labelled(row["scenario"], columns | extras | row, counts)
 
     def weigh(self, values: pl.DataFrame, weight: Floats, cases: Sequence[Case]) -> Floats:
         """Add up the weight behind each of SHARES, by scenario and group. Cases must be all."""
         totals = np.zeros((sum(map(len, cases)), len(self.formulas.regressors), len(SHARES)))
-        draws, cell = self.draws(values), self._cells(values)
-        parts = list(self.formulas.evaluate(values))
-        for case in cases:
-            ends = [_sign_bounds(case[0][part.group], part.matrix) for part in parts]
-            for fits in case:
-                own_signs = self._own_signs(fits, cell)
-                for (number, rows, matrix), by_signs in zip(parts, ends, strict=True):
-                    fit, own_draws = fits[number], None if draws is None else draws[rows]
-                    found = grade(fit, matrix, by_signs, own_signs[rows])
-                    own = _weights(fit, found, weight[rows], self.decision, own_draws)
-                    totals[fit.scenario.scenario, number] = own
+        parts, draws, cell = self._parts(values), self.draws(values), self._cells(values)
+        for fits in (fits for case in cases for fits in case):
+            cell_signs = self._cell_signs(fits, cell)
+            for number, rows, targets in parts:
+                fit, drawn = fits[number], None if draws is None else draws[rows]
+                found = grade(fit, targets, cell_signs[rows])
+                at = fit.scenario.scenario, number
+                totals[at] = _weights(fit, found, weight[rows], self.decision, drawn)
         return totals
+
+    def _parts(self, values: pl.DataFrame) -> list[Part]:
+        return [
+            Part(number, rows, Targets(values[rows], matrix))
+            for number, rows, matrix in self.formulas.evaluate(values)
+        ]
 
     def draws(self, values: pl.DataFrame) -> Floats | None:
         if self.decision.rule != "randomize":
@@ -199,32 +200,27 @@ class Labeller:
     def _label(
         self,
         fits: list[Fit],
-        parts: list[Scorable],
-        sign_bounds: list[Floats | None],
+        parts: list[Part],
         cell: Ints,
         draws: Floats | None,
         group: Ints,
         tau: float | Floats,
     ) -> tuple[dict[str, Any], Ints]:
         """One scenario's result columns and counts."""
-        n, own_signs = len(group), self._own_signs(fits, cell)
-        ends, estimate, is_contradicted = (
-            np.full((2, n), np.nan),
-            np.full(n, np.nan),
-            np.zeros(n, bool),
-        )
+        n, cell_signs = len(group), self._cell_signs(fits, cell)
+        ends, estimate = np.full((2, n), np.nan), np.full(n, np.nan)
+        is_contradicted = np.zeros(n, bool)
         labels, reasons, basis = (
             np.full(n, v, np.int8) for v in (NO_LABEL, _UNSCORABLE, _NO_BASIS)
         )
-        for (number, rows, matrix), by_signs in zip(parts, sign_bounds, strict=True):
-            fit = fits[number]
-            found = grade(fit, matrix, by_signs, own_signs[rows])
-            own_draws = None if draws is None else draws[rows]
-            labels[rows], reasons[rows] = _decided(fit, found.side, self.decision, own_draws)
+        for number, rows, targets in parts:
+            fit, drawn = fits[number], None if draws is None else draws[rows]
+            found = grade(fit, targets, cell_signs[rows])
+            labels[rows], reasons[rows] = _decided(fit, found.side, self.decision, drawn)
             basis[rows], is_contradicted[rows] = found.basis, found.is_contradicted
-            ends[:, rows] = _shown_ends(fit, matrix, by_signs, found)
+            ends[:, rows] = _shown_ends(fit, targets, found)
             if fit.band:
-                estimate[rows] = fit.band.estimates(matrix)
+                estimate[rows] = fit.band.estimates(targets.matrix)
         means = self.own_cells.means[cell] if self.own_cells else np.nan
         is_inferred = (basis != _BY_CELL) & (basis != _NO_BASIS)
         columns = {
@@ -250,29 +246,23 @@ class Labeller:
     def _cells(self, values: pl.DataFrame) -> Ints:
         return self.own_cells.find(values) if self.own_cells else np.zeros(values.height, np.int8)
 
-    def _own_signs(self, fits: list[Fit], cell: Ints) -> Ints:
+    def _cell_signs(self, fits: list[Fit], cell: Ints) -> Ints:
         if not self.own_cells:
             return np.zeros(len(cell), np.int8)
-        return self.own_cells.signs(np.concatenate([fit.own_signs for fit in fits]))[cell]
+        return self.own_cells.signs(np.concatenate([fit.cell_signs for fit in fits]))[cell]
 
-    def _breakdowns(self, n: int, parts: list[Scorable], fits: list[Fit]) -> Floats:
+    def _breakdowns(self, n: int, parts: list[Part], fits: list[Fit]) -> Floats:
         found = np.full(n, np.nan)
-        for number, rows, matrix in parts:
+        for number, rows, targets in parts:
             solution = fits[number].solution
-            if solution.polytopes and fits[number].scenario.region.uses_signs:
+            if fits[number].bounds:
                 variants = [
                     v
                     for v in self.variants[number]
                     if v.margin(solution.signs).allows(0, solution.problem.strict)
                 ]
-                found[rows] = breakdown_epsilons(variants, solution.signs, matrix)
+                found[rows] = breakdown_epsilons(variants, solution.signs, targets.matrix)
         return found
-
-
-def _sign_bounds(fit: Fit, matrix: Floats) -> Floats | None:
-    if not (fit.solution.polytopes and fit.scenario.region.uses_signs):
-        return None
-    return union_bounds(fit.solution.polytopes.values(), matrix)
 
 
 def _decided(fit: Fit, side: Ints, decision: Decision, draws: Floats | None) -> tuple[Ints, Ints]:
@@ -283,16 +273,12 @@ def _decided(fit: Fit, side: Ints, decision: Decision, draws: Floats | None) -> 
     return labels, reasons
 
 
-def _shown_ends(fit: Fit, matrix: Floats, by_signs: Floats | None, found: Findings) -> Floats:
+def _shown_ends(fit: Fit, targets: Targets, found: Findings) -> Floats:
     """The bounds of the basis that gave each label. An open target has the band's, if any."""
-    ends = np.full((2, len(matrix)), np.nan) if by_signs is None else by_signs
-    if (
-        fit.band
-        and fit.status != "rejected"
-        and (by_signs is None or not fit.band.boundary.failure)
-    ):
-        ends = np.where(found.basis > _BY_BOUNDS, fit.band.ends(matrix), ends)
-    if fit.relaxation and fit.scenario.region.cell_signs_stand:
+    ends = fit.bounds.ends(targets) if fit.bounds else np.full((2, len(found.side)), np.nan)
+    if fit.band and fit.status != "rejected" and not (fit.bounds and fit.band.boundary.failure):
+        ends = np.where(found.basis > _BY_BOUNDS, fit.band.ends(targets.matrix), ends)
+    if fit.relaxation and fit.basis(Cell):
         # A cell whose sign was dropped keeps a label that the bounds no longer give.
         ends = np.where((found.side * ends < 0).any(axis=0), np.nan, ends)
     return ends
@@ -313,10 +299,10 @@ def cell_bounds(group: Group, polytopes: Mapping[int, Polytope]) -> Floats:
     if group.has_exact_cells:
         return union_bounds(polytopes.values(), group.constraints.regressors[0])
     ends = np.tile([[-np.inf], [np.inf]], (len(polytopes), 1, group.moments.n_cells))
-    for own, (number, polytope) in zip(ends, polytopes.items(), strict=True):
+    for found, (number, polytope) in zip(ends, polytopes.items(), strict=True):
         for side, layer in enumerate(group.variants[number].regressors):
             is_finite = np.isfinite(layer).all(axis=1)
-            own[side, is_finite] = index_bounds(polytope, layer[is_finite])[side]
+            found[side, is_finite] = index_bounds(polytope, layer[is_finite])[side]
     return np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
 
 
@@ -327,12 +313,11 @@ def weigh_cells(group: Group, fits: list[Fit], job: Job) -> list[Floats]:
         ends = job.model.interval_columns
         names = [c for name in sorted(group.regressors.variables) for c in ends.get(name, [name])]
         draws = uniform_draws([group.cells.get_column(name) for name in names], job.decision.seed)
-    bounds, matrix = (
-        cell_bounds(group, polytopes) if polytopes else None,
-        group.constraints.regressors[0],
-    )
-    findings = (grade(fit, matrix, bounds, fit.own_signs) for fit in fits)
-    return [
-        _weights(fit, found, group.moments.weight, job.decision, draws)
-        for fit, found in zip(fits, findings, strict=True)
-    ]
+    targets, shares = Targets(group.cells, group.constraints.regressors[0]), []
+    if polytopes:
+        # A cell that spans intervals is bounded as a whole, and not as a point.
+        targets.shared(Bounds.name, fits[0].solution.problem, lambda: cell_bounds(group, polytopes))
+    for fit in fits:
+        found = grade(fit, targets, fit.cell_signs)
+        shares.append(_weights(fit, found, group.moments.weight, job.decision, draws))
+    return shares

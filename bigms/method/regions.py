@@ -1,7 +1,6 @@
 """Confidence regions for the cells' scores, and the signs that they give."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +10,8 @@ import numpy as np
 import scipy
 
 from bigms.job.schema import Data, DesignName
-from bigms.method.boundary import Estimator
+from bigms.method.bands import Band, LogitBand, SmoothBand
+from bigms.method.bases import Basis, Bounds, Cell
 from bigms.method.constraints import Constraints
 from bigms.method.design import SurveyDesign
 from bigms.method.moments import Moments, squared_score
@@ -164,8 +164,8 @@ class Intervals:
 
 
 @dataclass(frozen=True)
-class Region(ABC):
-    """A way from the evidence to a set of coefficients. `REGIONS` lists them all."""
+class Region:
+    """A test of the cells, and the bases that its labels may rest on. `REGIONS` lists them all."""
 
     name: ClassVar[str]
     description: ClassVar[str] = ""
@@ -176,23 +176,23 @@ class Region(ABC):
     """Whether it allows for sampling error, at the level α."""
     covers_scores: ClassVar[bool] = True
     """Whether its half-widths make confidence intervals."""
-    estimator: ClassVar[Estimator | None] = None
-    """What fits its boundary to the rows, if it has a band."""
-    uses_signs: ClassVar[bool] = True
-    needs_cells: ClassVar[bool] = True
-    """Whether the cells must be those that the job declares. If not, the run chooses them."""
-    cell_signs_stand: ClassVar[bool] = False
-    """Whether a signed cell keeps its label when the index is rejected."""
+    bases: ClassVar[tuple[type[Basis], ...]] = (Bounds,)
+    """A target gets its label from the first of these that decides it."""
     level_caution: ClassVar[str] = ""
     """What a reader should know of its confidence level."""
     advice: ClassVar[str] = ""
     """What to try if it leaves most targets open."""
 
-    @abstractmethod
+    @property
+    def band(self) -> type[Band] | None:
+        """The basis that rests on a straight boundary, if it has one."""
+        return next((basis for basis in self.bases if issubclass(basis, Band)), None)
+
     def intervals(self, scores: Scores, constraints: Constraints) -> Intervals:
         """The half-widths around the scores, at any α."""
+        return Intervals.endless(scores)
 
-    def own_signs(self, scores: Scores, signs: Ints, log_alpha: float) -> Ints:
+    def cell_signs(self, scores: Scores, signs: Ints, log_alpha: float) -> Ints:
         """Keep those of its signs that rest on their own cell alone, and not on the model."""
         return signs
 
@@ -264,6 +264,27 @@ class Guarded(Region):
 
     def intervals(self, scores: Scores, constraints: Constraints) -> Intervals:
         return Intervals(scores, guards(scores))
+
+
+class Graded(Guarded):
+    name = "graded"
+    description = "Tries a target's own cell, then the index's bounds, then a smooth boundary."
+    bases = (Cell, Bounds, SmoothBand)
+    level_caution = "That is for each basis by itself, under its own assumptions."
+
+
+class Smooth(Region):
+    name = "smooth"
+    description = "Fits the boundary from the rows near the threshold, with a band for its error."
+    bases = (SmoothBand,)
+    level_caution = "It also assumes that the chance changes smoothly near the threshold."
+
+
+class LogitRegion(Region):
+    name = "logit"
+    description = "Fits a logistic regression. Its labels can be wrong if the curve is not a logit."
+    bases = (LogitBand,)
+    level_caution = "That holds only if the chance really follows a logit in these terms."
 
 
 def error_at_tau(scores: Scores) -> Floats:

@@ -6,25 +6,31 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from bigms.job.schema import MAX_SCENARIOS, DesignName, Inference
-from bigms.method.bands import Graded, LogitRegion, Smooth
-from bigms.method.regions import Asymptotic, FiniteSample, Guarded, Region, SampleSigns
+from bigms.method.bands import LogitBand, SmoothBand
+from bigms.method.bases import Basis, Bounds, Cell
+from bigms.method.regions import (
+    Asymptotic,
+    FiniteSample,
+    Graded,
+    Guarded,
+    LogitRegion,
+    Region,
+    SampleSigns,
+    Smooth,
+)
 from bigms.method.sharp import Sharp
 from bigms.runtime.errors import InputError
 
 # From the region whose labels are safest to act on.
-REGIONS: dict[str, Region] = {
-    region.name: region
-    for region in (
-        Guarded(),
-        FiniteSample(),
-        Sharp(),
-        Graded(),
-        Smooth(),
-        LogitRegion(),
-        Asymptotic(),
-        SampleSigns(),
-    )
-}
+_REGIONS = (Guarded, FiniteSample, Sharp, Graded, Smooth, LogitRegion, Asymptotic, SampleSigns)
+REGIONS: dict[str, Region] = {region.name: region() for region in _REGIONS}
+# From the weakest assumption to the strongest.
+BASES = {basis.name: basis for basis in (Cell, Bounds, SmoothBand, LogitBand)}
+
+
+def bases_of(inference: Inference) -> set[type[Basis]]:
+    """Collect the bases of all the job's regions."""
+    return {basis for name in inference.region for basis in REGIONS[name].bases}
 
 
 class Scenario(NamedTuple):

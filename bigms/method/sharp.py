@@ -36,7 +36,7 @@ class Sharp(Region):
         first = constraints.scale * constraints.first
         return _Hurdles(scores, terms, Chains.of(constraints.profile[0], first, has_other_interval))
 
-    def own_signs(self, scores: Scores, signs: Ints, log_alpha: float) -> Ints:
+    def cell_signs(self, scores: Scores, signs: Ints, log_alpha: float) -> Ints:
         return np.where(Intervals(scores, guards(scores)).signs(log_alpha) != 0, signs, 0)
 
 

@@ -169,7 +169,7 @@ class Experiment:
 
     def __post_init__(self) -> None:
         for region in self.regions:
-            if region not in (known := [name for name in REGIONS if not REGIONS[name].estimator]):
+            if region not in (known := [name for name in REGIONS if not REGIONS[name].band]):
                 raise InputError(
                     f"There is no region {region!r} for cells alone.", suggest(region, known)
                 )

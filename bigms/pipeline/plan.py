@@ -107,7 +107,7 @@ def _problems(job: Job) -> Iterator[str]:
     yield from design.refusals(job)
     for region in job.inference.region:
         yield from REGIONS[region].refusals(design, job.data)
-        if model.intervals and REGIONS[region].estimator:
+        if model.intervals and REGIONS[region].band:
             yield f'inference.region "{region}" needs exact values, which model.intervals lacks.'
     for name in model.bins.keys() & model.intervals.keys():
         yield f"{name!r} is in both model.bins and model.intervals. Keep one."

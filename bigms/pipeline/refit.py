@@ -8,13 +8,14 @@ import polars as pl
 
 from bigms.job.schema import Job
 from bigms.method.bands import Boundaries, BoundaryKey
+from bigms.method.bases import Bounds
 from bigms.method.binning import chooses_cells, needs_points
 from bigms.method.boundary import Estimator
 from bigms.method.fits import Fitted
 from bigms.method.groups import Group
 from bigms.method.intervals import check_interval_terms
 from bigms.method.logit import Spread
-from bigms.method.scenarios import REGIONS
+from bigms.method.scenarios import bases_of
 from bigms.pipeline.conclude import Draft, Finished, conclude, input_files
 from bigms.pipeline.plan import check_combinations
 from bigms.results import manifest
@@ -123,9 +124,7 @@ def _require_same_cells(saved: Saved, job: Job) -> None:
     """Refuse a change for which a new run would have chosen other cells, or read the points."""
     before, columns = saved.manifest.job, saved.manifest.columns
     were_chosen = columns.is_pooled or columns.bin_edges.keys() - before.model.bins.keys()
-    had_signs, has_signs = (
-        any(REGIONS[n].uses_signs for n in j.inference.region) for j in (before, job)
-    )
+    had_signs, has_signs = (Bounds in bases_of(each.inference) for each in (before, job))
     if were_chosen and (not chooses_cells(job) or has_signs > had_signs):
         raise _needs_rows("This inference.region")
     if needs_points(job) and not saved.points:

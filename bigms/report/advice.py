@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from bigms.method.bands import Band, Graded
+from bigms.method.bands import Band
 from bigms.method.fits import Fit, Fitted
+from bigms.method.regions import Graded
 from bigms.report.remedies import (
     MOST_STEPS,
     after_rejection,
@@ -51,9 +52,7 @@ def advice_for(fitted: Fitted, tally: Tally) -> dict[str, Any]:
         if fit.status == "rejected":
             group, region = fitted.groups[fit.group], fit.scenario.region
             omitted = _omitted(fitted, fit)
-            yield after_rejection(
-                fitted.job, group.design, region, fit.solution, group.names[0], omitted
-            )
+            yield after_rejection(fitted.job, region, fit.solution, group.names[0], omitted)
 
     left_open = positions_by_message(fitted, if_open)
     texts = positions_by_message(fitted, if_rejected) | left_open
@@ -82,7 +81,7 @@ def about_abstentions(fitted: Fitted, fit: Fit, what: str, may_grade: bool) -> s
             "The signs leave room: these targets lie between or beyond the signed cells. Finer "
             "steps in the first term, model.bounds or a larger epsilon would narrow the bounds."
         ]
-        graded = try_graded(fitted.job, group.design, len(group.regressors.terms))
+        graded = try_graded(fitted.job, len(group.regressors.terms))
         steps = [*(graded if may_grade else []), *_unknown_directions(fit), *reasons]
     listed = "".join(f"\n- {step}" for step in steps[:MOST_STEPS])
     return f"The bounds leave most {what} open.{listed}"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from bigms.method.labels import BASIS_NEEDS
+from bigms.method.scenarios import BASES
 from bigms.report.label_map import Tiles
 from bigms.report.markup import Content, Html, join, table, tag
 from bigms.report.reading import FitView, FolderView
@@ -114,7 +114,7 @@ def _rejection(fit: FitView, strong: str) -> Html:
     """The cause, and then the next steps."""
     record = fit.record
     if not (advice := fit.folder.advice.get(fit.position)):
-        advice = after_rejection(record.job, record.survey_design, fit.region)
+        advice = after_rejection(record.job, fit.region)
     cause, *steps = (clipped(line, 600) for line in advice.split("\n- "))
     why = (
         f"{cause} No coefficients of the index put every cell on the side of {fit.threshold} where "
@@ -193,7 +193,7 @@ def _counts(fit: FitView) -> Html:
 def _bases(fit: FitView) -> Html | None:
     shares = basis_shares(fit.record, fit.row)
     rows = [
-        [basis, f"A label rests on {BASIS_NEEDS[basis]}.", [percent(s), _bar(s)]]
+        [basis, f"A label rests on {BASES[basis].assumes}.", [percent(s), _bar(s)]]
         for basis, s in shares.items()
     ]
     return table(["Basis", "Meaning", "Share of population"], rows, texts=2) if rows else None

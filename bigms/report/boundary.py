@@ -20,7 +20,7 @@ _OPEN_FILL = "#e2e2e2"
 
 def boundary_chart(fit: FitView) -> Chart:
     """Slice the band at typical values of the variables that have no axis."""
-    if not fit.region.estimator or fit.is_rejected:
+    if not fit.region.band or fit.is_rejected:
         return blank(_TITLE, "This fit has no band.")
     if fit.folder.n_groups > _MOST_GROUPS:
         return blank(_TITLE, f"It is drawn only for up to {_MOST_GROUPS} groups.")

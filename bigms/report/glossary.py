@@ -29,7 +29,7 @@ def _entries(first: FitView) -> Iterator[tuple[str, str]]:
     yield "Cell", "The survey's rows with the same covariates, or the same ranges of them."
     yield "Index", "A weighted sum of the covariates: positive above τ, and negative below."
     yield "Basis", "The weakest assumption that is enough to give a target its label."
-    if any(REGIONS[name].estimator for name in inference.region):
+    if any(REGIONS[name].band for name in inference.region):
         yield "Band", "The margin of error around the fitted boundary, for all targets at once."
         yield "Best guess", "The target's side of the fitted boundary, with no margin of error."
     yield "τ (tau)", "The threshold that the chance is compared with."

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import polars as pl
 
-from bigms.method.labels import BASES
+from bigms.method.scenarios import BASES
 from bigms.report.evidence import side_name
 from bigms.report.reading import FitView, FolderView, TargetVerdicts, comparable
 from bigms.report.wording import LOOKS, Verdict, has_names, level, number, share_names

@@ -14,6 +14,7 @@ import pyarrow.parquet
 
 from bigms.job.schema import DesignName
 from bigms.method.bands import Band, Boundaries, BoundaryKey
+from bigms.method.bases import Bounds
 from bigms.method.groups import group_spans
 from bigms.method.placing import OwnCells, positions_in
 from bigms.method.regions import Region
@@ -233,7 +234,7 @@ class FitView:
     @property
     def has_cells(self) -> bool:
         """Whether the cells' signs are part of its evidence."""
-        return self.region.uses_signs and not self.record.columns.is_pooled
+        return Bounds in self.region.bases and not self.record.columns.is_pooled
 
     @property
     def group_number(self) -> int:
@@ -303,9 +304,9 @@ class FitView:
     @property
     def band(self) -> Band:
         """Only for a region that has one."""
-        assert self.region.estimator
-        key = BoundaryKey(self.region.estimator.basis, self.row["tau"], self.group_number)
-        return Band(self.folder.boundaries[key], self.row["alpha"], 0)
+        assert self.region.band
+        key = BoundaryKey(self.region.band.name, self.row["tau"], self.group_number)
+        return self.region.band(self.folder.boundaries[key], self.row["alpha"], 0)
 
     def points(self, most: int) -> tuple[pl.DataFrame, Floats]:
         """Evenly spaced points of the group, with their weights."""

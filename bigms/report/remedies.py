@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import polars as pl
 
 from bigms.job.schema import MAX_BAND_TERMS, Job
-from bigms.method.bands import Graded
+from bigms.method.bases import Cell
 from bigms.method.design import SurveyDesign
 from bigms.method.fits import Solution
-from bigms.method.regions import Region
+from bigms.method.regions import Graded, Region
 from bigms.runtime.text import count, listing
 
 MOST_STEPS = 3
@@ -16,10 +16,9 @@ MOST_STEPS = 3
 _FEW_VALUES, _FEW_INTERVALS = 12, 4
 
 
-def try_graded(job: Job, design: SurveyDesign, n_terms: int = 0) -> list[str]:
+def try_graded(job: Job, n_terms: int = 0) -> list[str]:
     """Point to the graded region, unless this job would be refused it."""
-    is_refused = any(Graded().refusals(type(design), job.data))
-    if job.model.intervals or n_terms > MAX_BAND_TERMS or is_refused:
+    if job.model.intervals or n_terms > MAX_BAND_TERMS:
         return []
     verb = "See this run's scenario with" if Graded.name in job.inference.region else "Try"
     return [f'{verb} region = "graded", which also pools the rows near the threshold.']
@@ -52,7 +51,6 @@ def fewer_cells(job: Job, cells: pl.DataFrame) -> str:
 
 def after_rejection(
     job: Job,
-    design: SurveyDesign,
     region: Region,
     solution: Solution | None = None,
     first: str = "",
@@ -65,7 +63,7 @@ def after_rejection(
     """
     cause, step = _cause(region, solution, first, omitted)
     steps = [step]
-    if not (region.cell_signs_stand or job.model.bins) and try_graded(job, design):
+    if not (Cell in region.bases or job.model.bins) and try_graded(job):
         steps.append(
             'Set region = "graded". Cells that are clear by themselves keep their labels. It '
             "gives up labels for all other targets."

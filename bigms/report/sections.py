@@ -35,7 +35,7 @@ def fit_sections(fit: FitView, room: int) -> Html:
     tiles, room_for_cells = tile(fit), min(room // 3, _CELL_BYTES * fit.row["n_cells"] + 1000)
     return join(
         tag("section", answer(fit, tiles), class_="answer"),
-        _boundary(fit) if fit.region.estimator and not fit.is_rejected else None,
+        _boundary(fit) if fit.region.band and not fit.is_rejected else None,
         chart_section(fit, "labels", label_map(fit, tiles)),
         _targets(fit, room - room_for_cells),
         _evidence(fit, room_for_cells) if fit.has_cells else None,
@@ -97,7 +97,7 @@ def _targets(fit: FitView, room: int) -> Html | None:
         lead += " The cell's share is the survey's own estimate for the target's cell"
         binned = clipped(in_words(list(fit.record.columns.bin_edges)))
         lead += f", which spans a whole range of {binned}." if binned else "."
-    if fit.region.estimator:
+    if fit.region.band:
         lead += " A best guess carries no guarantee."
     listed = browsable("targets", partial(target_columns, fit), n_read, fit.row["n_targets"], room)
     heading = tag("h2", "Find a target")

@@ -2,15 +2,16 @@
 
 import math
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import polars as pl
 
 from bigms.job.schema import Direction
+from bigms.method.bases import Bounds
 from bigms.method.decisions import never_abstains
 from bigms.method.fits import Fitted
-from bigms.method.labels import BASES, BASIS_NEEDS
-from bigms.method.scenarios import REGIONS
+from bigms.method.scenarios import BASES, REGIONS, Scenario, bases_of
 from bigms.results.manifest import Manifest, Row, group_of, rows_of_fit
 from bigms.results.scoring import Account
 from bigms.results.tables import result_name
@@ -55,7 +56,8 @@ def summarize(
         blocks.append(list(_many_fits(record, rows, coefficients)))
     if never_abstains(record.job.decision):
         blocks.append([_BY_RULE])
-    blocks += [list(_wrapped(advice)) for advice in record.advice[:_MOST_ADVICE]]
+    for advice in record.advice[:_MOST_ADVICE]:
+        blocks.append([line for text in advice.splitlines() for line in wrapped(text, rest="  ")])
     closing = [["Output", folder]]
     if record.warnings:
         closing.insert(0, ["Warnings", f"{len(record.warnings)}, also kept in manifest.json"])
@@ -98,7 +100,7 @@ def survey_facts(record: Manifest, scenarios: pl.DataFrame) -> list[list[str]]:
         lines.append(["Groups", f"{first.height:,}, with a fit for each {' and '.join(by)}"])
     for name, edges in record.columns.bin_edges.items():
         lines.append(["Bins", f"{name} at {listing(map(_short, edges), most=12)}"])
-    if record.directions and any(REGIONS[name].uses_signs for name in record.job.inference.region):
+    if record.directions and Bounds in bases_of(record.job.inference):
         lines.append(["Assumed", describe_directions(record.directions)])
     return lines
 
@@ -143,10 +145,9 @@ def _title(record: Manifest, row: Row) -> str:
 
 
 def _fit(record: Manifest, row: Row, coefficients: pl.DataFrame) -> Iterator[str]:
-    settings = ", ".join(f"{name} = {_short(row[name])}" for name in _SETTINGS)
-    yield f"Scenario {_title(record, row)}: {settings}"
+    yield f"Scenario {_title(record, row)}: {_settings(row)}"
     region = REGIONS[row["region"]]
-    if region.uses_signs and not record.columns.is_pooled:
+    if Bounds in region.bases and not record.columns.is_pooled:
         yield (
             f"  Cells signed: {row['n_signed'] + row['n_dropped']:,} of {row['n_cells']:,} are "
             f"{'clearly ' * region.has_level}above or below tau."
@@ -174,7 +175,7 @@ def _fit(record: Manifest, row: Row, coefficients: pl.DataFrame) -> Iterator[str
     yield from aligned(_bounds(record, row, coefficients), indent=2, numbers=True)
     yield ""
     labels = [["Label", "targets", "share of population"]]
-    texts = {"one": "1, above tau", "zero": "0, below tau", "abstain": "left open"}
+    texts = {name: _ROWS[name] for name in ("one", "zero", "abstain")}
     if never_abstains(record.job.decision):
         texts = {"one": "1", "zero": "0"}
     for name, text in texts.items():
@@ -187,14 +188,14 @@ def _fit(record: Manifest, row: Row, coefficients: pl.DataFrame) -> Iterator[str
         bases = aligned(
             [["Basis", "share"], *([b, f"{s:.1%}"] for b, s in shares.items())], 2, True
         )
-        needs = ["rests on", *map(BASIS_NEEDS.__getitem__, shares)]
+        needs = ["rests on", *(BASES[basis].assumes for basis in shares)]
         yield from ("", *map("  ".join, zip(bases, needs, strict=True)))
 
 
 def _many_fits(record: Manifest, rows: Sequence[Row], coefficients: pl.DataFrame) -> Iterator[str]:
     by, value_labels = record.job.model.by, record.columns.value_labels
     varying = [name for name in _SETTINGS if len({row[name] for row in rows}) > 1]
-    fixed = ", ".join(f"{n} = {_short(rows[0][n])}" for n in _SETTINGS if n not in varying)
+    fixed = _settings(rows[0], (name for name in _SETTINGS if name not in varying))
     yield f"{len(rows):,} {'fits' if by else 'scenarios'}{fixed and f', all with {fixed}'}."
     yield "Targets under each label, with the share of the population:"
     yield ""
@@ -249,9 +250,23 @@ def _bounds(record: Manifest, row: Row, coefficients: pl.DataFrame) -> list[list
     return table
 
 
-def _wrapped(text: str) -> Iterator[str]:
-    for line in text.splitlines():
-        yield from textwrap.wrap(line, _WIDTH, subsequent_indent="  ")
+def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
+    """Break a paragraph into a terminal's lines, with these indents."""
+    indents: dict[str, Any] = {"initial_indent": first, "subsequent_indent": rest or first}
+    return textwrap.wrap(text, _WIDTH, break_long_words=False, break_on_hyphens=False, **indents)
+
+
+def scenario_line(fitted: Fitted, scenario: Scenario, for_one_group: bool = True) -> str:
+    """Name a scenario and its settings."""
+    n, settings = len(fitted.by_scenario), scenario.row | {"tau": f"{scenario.tau:.4g}"}
+    taus = {fit.scenario.tau for fit in fitted.by_scenario[scenario.scenario]}
+    if len(taus) > 1 and not for_one_group:
+        settings["tau"] = "each group's mean"
+    return f"Scenario {scenario.scenario}{f' (of 0 to {n - 1})' * (n > 1)}: {_settings(settings)}"
+
+
+def _settings(row: Row, names: Iterable[str] = _SETTINGS) -> str:
+    return ", ".join(f"{name} = {_short(row[name])}" for name in names)
 
 
 def _short(value: object) -> str:
@@ -265,12 +280,7 @@ def summarize_scoring(fitted: Fitted, accounts: Sequence[Account], path: str) ->
 
 def _scored_scenario(fitted: Fitted, account: Account) -> Iterator[str]:
     fits = fitted.by_scenario[account.scenario]
-    scenario, taus = fits[0].scenario, {f"{fit.scenario.tau:.6g}" for fit in fits}
-    yield (
-        f"Scenario {account.scenario}: tau = {taus.pop() if len(taus) == 1 else 'mean'}, alpha = "
-        f"{scenario.alpha:g}, epsilon = {scenario.epsilon:g}, region = {scenario.region}, "
-        f"design = {scenario.design}"
-    )
+    yield scenario_line(fitted, fits[0].scenario, for_one_group=False)
     rows, targets = count(account.labels.total(), "row"), count(account.n_solved, "target")
     yield f"  {rows}, with {targets} solved."
     if any(fit.status == "relaxed" for fit in fits):

@@ -11,11 +11,12 @@ import polars as pl
 from bigms.job.index import Index
 from bigms.job.schema import Decision, Job, Quantiles
 from bigms.method.bands import Band
+from bigms.method.bases import Bounds
 from bigms.method.binning import Points, chooses_cells
 from bigms.method.decisions import NO_LABEL, least_regret_action
 from bigms.method.fits import Fit, Fitted, Solution, is_strict
 from bigms.method.groups import Group
-from bigms.method.scenarios import REGIONS
+from bigms.method.scenarios import REGIONS, bases_of
 from bigms.report.remedies import band_failure, fewer_cells, try_graded
 from bigms.results.swallowed import swallowed_in_survey, swallowed_in_targets
 from bigms.results.targets import TargetPlan
@@ -44,7 +45,7 @@ def about_survey(
         )
     yield from rows.design.warnings(moments, survey.shifts)
     yield from swallowed_in_survey(rows, table)
-    if any(REGIONS[name].uses_signs for name in job.inference.region) and not rows.is_pooled:
+    if Bounds in bases_of(job.inference) and not rows.is_pooled:
         yield from _about_cells(job, rows, survey)
     factors = {factor for term in index.terms for factor in term.factors}
     for values in (points.values if points else cells).iter_columns():
@@ -66,7 +67,7 @@ def _about_cells(job: Job, rows: RowPlan, survey: Survey) -> Iterator[str]:
     rows_each = float(np.median(moments.n_rows))
     is_thin = moments.n_cells > _MANY_CELLS and rows_each < _FEW_ROWS_EACH
     if (is_thin or moments.n_cells > _VERY_MANY_CELLS) and not chooses_cells(job):
-        steps = [*try_graded(job, rows.design), fewer_cells(job, cells)]
+        steps = [*try_graded(job), fewer_cells(job, cells)]
         yield (
             f"There are {moments.n_cells:,} cells, and the median one has "
             f"{count(rows_each, 'row')}. {' '.join(steps)}"
@@ -106,7 +107,7 @@ def about_fit(fitted: Fitted, fit: Fit) -> Iterator[str]:
         yield "\n".join([*_conflict(fitted, fit, original), *_way_out(fitted, fit)])
     if fit.band:
         yield from _about_band(group, fit, fit.band)
-    if fit.status == "rejected" or group.is_pooled or not scenario.region.uses_signs:
+    if group.is_pooled or not fit.bounds:
         return
     if fit.signs.any():
         yield from _about_directions(group, fit)
@@ -115,7 +116,7 @@ def about_fit(fitted: Fitted, fit: Fit) -> Iterator[str]:
             "No cell has a sign: none is clearly above or below tau, so the data do not limit "
             "the coefficients."
         )
-        steps = try_graded(fitted.job, group.design, len(group.regressors.terms))
+        steps = try_graded(fitted.job, len(group.regressors.terms))
         yield " ".join([cause, *steps, "Coarser cells may help."])
     if solution.max_epsilon == 0:
         yield (
@@ -157,11 +158,10 @@ def _pointing(group: Group, term: int) -> str:
 
 
 def _about_band(group: Group, fit: Fit, band: Band) -> Iterator[str]:
-    region, first, boundary = fit.scenario.region, group.regressors.terms[0], band.boundary
-    assert region.estimator
+    first, boundary = group.regressors.terms[0], band.boundary
     if boundary.failure:
         yield (
-            f"The {region.estimator.basis} band labels nothing, because of "
+            f"The {band.name} band labels nothing, because of "
             f"{band_failure(group.design, boundary.failure)}. best_guess is still given."
         )
         return
@@ -177,7 +177,7 @@ def _about_band(group: Group, fit: Fit, band: Band) -> Iterator[str]:
         )
     if (is_free := boundary.is_free) is not None and is_free.any():
         yield (
-            f"The {region.estimator.basis} fit cannot determine "
+            f"The {band.name} fit cannot determine "
             f"{listing(itertools.compress(group.regressors.terms, is_free))}: separation, "
             "collinear terms, or no rows near the threshold. It leaves open the targets that "
             "depend on that."
@@ -209,21 +209,25 @@ def _conflict(fitted: Fitted, fit: Fit, solution: Solution) -> Iterator[str]:
     test = f" (p = {tiny_number(fit.log_p_value or 0)})" if has_p else ""
     yield f"The data reject the model{test}: no coefficients fit the signs. These cannot all hold:"
     yield _cell_lines(fitted, fit, solution.in_conflict, solution.signs)
-    hints = []
-    if solution.fits_reversed:
-        scale, first = fitted.groups[fit.group].constraints.scale, fitted.groups[fit.group].names[0]
-        hints.append(f"The signs fit with model.scale = {-scale}, the other direction of {first}.")
-    for name in solution.fits_flipped:
-        hints.append(
-            f"The signs fit with the other direction of {name}. Set it in model.directions."
-        )
-    if solution.fits_without_box:
-        hints.append("model.box or model.bounds causes this: the signs fit without them.")
-    if solution.max_epsilon > 0:
-        hints.append(f"The signs fit with inference.epsilon up to {solution.max_epsilon:.6g}.")
-    elif solution.max_epsilon == 0 and not is_strict(fitted.job.model, fit.scenario):
-        hints.append("The signs fit with inference.epsilon = 0, though only just.")
-    yield from hints or ["Add terms to model.index that tell these cells apart, or use model.by."]
+    yield from ways_to_fit(fitted, fit, solution)
+
+
+def ways_to_fit(fitted: Fitted, fit: Fit, solution: Solution) -> list[str]:
+    """Name each change of the job under which a rejected fit's signs would hold."""
+    group, strict = fitted.groups[fit.group], is_strict(fitted.job.model, fit.scenario)
+    scale, margin = -group.constraints.scale, solution.max_epsilon
+    ways = {
+        f"model.scale = {scale}, the other direction of {group.names[0]}": solution.fits_reversed,
+        **{
+            f"the other direction of {n}. Set it in model.directions": True
+            for n in solution.fits_flipped
+        },
+        "no model.box or model.bounds. Widen those": solution.fits_without_box,
+        f"inference.epsilon up to {margin:.6g}": margin > 0,
+        "inference.epsilon = 0, though only just": margin == 0 and not strict,
+    }
+    found = [f"The signs fit with {way}." for way, holds in ways.items() if holds]
+    return found or ["Add terms to model.index that tell these cells apart, or use model.by."]
 
 
 def _way_out(fitted: Fitted, fit: Fit) -> Iterator[str]:
@@ -242,7 +246,7 @@ def _way_out(fitted: Fitted, fit: Fit) -> Iterator[str]:
                 "Labels from a cell's own sign stand, and best_guess is given. The rest are "
                 "withheld."
             )
-        elif try_graded(fitted.job, fitted.groups[fit.group].design) and not fitted.job.model.bins:
+        elif try_graded(fitted.job) and not fitted.job.model.bins:
             yield 'With region = "graded", each signed cell keeps its label.'
         yield f'To get labels regardless, set model.on_conflict = "max_score"{widen}.'
         return

@@ -119,18 +119,8 @@ class Saved:
         results.columns = list(BOUNDARIES.results)
         results = results.with_columns(table["tau"], group=group)
         results = results.filter(group < max(keys.height, 1))
-        found = {}
-        for key, own in results.partition_by(list(BoundaryKey._fields), as_dict=True).items():
-            df, failure = own.select("df", "failure").row(0)
-            boundary = Boundary(own["estimate"].to_numpy(), failure=failure)
-            if not failure:
-                covariance, is_free = (
-                    np.array(own["covariance"].to_list()),
-                    own["is_free"].to_numpy(),
-                )
-                boundary = Boundary(boundary.coefficients, covariance, df, is_free=is_free)
-            found[BoundaryKey(*key)] = boundary
-        return found
+        parts = results.partition_by(list(BoundaryKey._fields), as_dict=True)
+        return {BoundaryKey(*key): Boundary.of_rows(rows) for key, rows in parts.items()}
 
     def _own(self, table: pl.DataFrame, names: Iterable[str]) -> pl.DataFrame:
         return pl.DataFrame(

@@ -12,8 +12,8 @@ import polars as pl
 from bigms.job.schema import Csv, DesignName, RegionName
 from bigms.method.decisions import REASONS, chance_of_one
 from bigms.method.fits import Fit
-from bigms.method.labels import BASES, Labeller
-from bigms.method.scenarios import count_scenarios
+from bigms.method.labels import Labeller
+from bigms.method.scenarios import BASES, count_scenarios
 from bigms.results.accuracy import NEW_ROWS, Accuracy, Outcomes
 from bigms.results.saved import FEW_GROUPS, Saved
 from bigms.results.swallowed import Watch
@@ -36,7 +36,7 @@ _ENUMS: dict[Any, pl.DataType] = {
     "region": pl.Enum(get_args(RegionName)),
     "design": pl.Enum(get_args(DesignName)),
     "reason": pl.Enum(REASONS),
-    "label_basis": pl.Enum(BASES),
+    "label_basis": pl.Enum(list(BASES)),
 }
 
 

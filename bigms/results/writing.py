@@ -219,26 +219,11 @@ def boundary_table(fitted: Fitted, renames: dict[str, str]) -> pl.DataFrame:
     groups = []
     for (basis, tau, group), boundary in fitted.boundaries.items():
         terms = fitted.groups[group].regressors.terms
-        covariance = (
-            np.full((len(terms),) * 2, np.nan)
-            if boundary.covariance is None
-            else boundary.covariance
-        )
         groups += [group] * len(terms)
-        columns["term"] += terms
-        columns["is_free"] += (
-            [None] * len(terms) if boundary.is_free is None else boundary.is_free.tolist()
-        )
-        columns["estimate"] += boundary.coefficients.tolist()
-        columns["std_error"] += np.sqrt(np.diag(covariance)).tolist()
-        columns["covariance"] += [None] * len(terms) if boundary.failure else covariance.tolist()
-        for name, value in {
-            "basis": basis,
-            "tau": tau,
-            "df": boundary.df,
-            "failure": boundary.failure,
-        }.items():
-            columns[name] += [value] * len(terms)
+        columns["tau"] += [tau] * len(terms)
+        columns["basis"] += [basis] * len(terms)
+        for name, values in {"term": terms, **boundary.columns()}.items():
+            columns[name] += values
     return BOUNDARIES.frame(columns, _keys(fitted, groups, renames))
 
 

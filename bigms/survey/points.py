@@ -152,9 +152,7 @@ def weigh_points(
 ) -> Floats:
     """Add up the weight behind each share, by scenario and group."""
     # The linear programs gain from large blocks, and a band from small ones.
-    size = (
-        len(weight) if any(case[0][0].scenario.region.uses_signs for case in cases) else SLICE_ROWS
-    )
+    size = len(weight) if any(case[0][0].bounds for case in cases) else SLICE_ROWS
     slices = (slice(start, start + size) for start in range(0, len(weight), size))
     return add_weights(*(labeller.weigh(values[some], weight[some], cases) for some in slices))
 

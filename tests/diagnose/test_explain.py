@@ -151,7 +151,7 @@ def test_ends_without_cells_and_fits_without_coefficients(work):
     work.run(survey, box=[-10, 10])
     assert "10, is set by: Your model.box" in output("explain", work.out, "x=0")
     work.run(survey, box=[-10, -5])
-    assert "would fit without model.box" in output("explain", work.out, "x=0")
+    assert "fit with no model.box" in output("explain", work.out, "x=0")
 
     survey = survey_with_means({"x": [0, 1, 2]}, [0.1, 0.9, 0.2])
     work.run(survey)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bigms.method import bases, bounds
+from bigms.method import bounds, simplex
 from bigms.method.bounds import index_bounds, minimize_plainly
 from bigms.method.constraints import Constraints
 from tests.oracles import linprog_bounds
@@ -81,7 +81,7 @@ def test_the_batch_does_not_lean_on_the_fallback(monkeypatch):
     ("name", "value"), [("_RELAXATION", 0.3), ("_MAX_INVERSE", 2), ("_POOL_ITEMS", 1)]
 )
 def test_certificates_catch_a_walk_that_goes_wrong(name, value, monkeypatch):
-    monkeypatch.setattr(bases, name, value)
+    monkeypatch.setattr(simplex, name, value)
     cells, signs, targets, scale, _, box = problem("general", 3)
     polytope = constraints_of(cells, scale, box).polytope(signs, 0)
     np.testing.assert_allclose(

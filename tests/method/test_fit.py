@@ -38,7 +38,7 @@ def test_epsilon_may_reach_its_maximum_and_no_further(work):
 
 def test_a_box_is_named_when_it_sets_an_end_or_rejects(work):
     assert "sets an end of Intercept" in work.run(RISING, box=[-1.5, 9]).warnings
-    assert "causes this" in work.run(RISING, box=[0, 9]).warnings
+    assert "fit with no model.box" in work.run(RISING, box=[0, 9]).warnings
     result = work.run(RISING, box=[0, 9], bounds={"Intercept": [-math.inf, 0]})
     assert (result.warnings, result.coefficients["lower"][1]) == ("", -2)
 
