@@ -166,7 +166,7 @@ class Result:
         3
         """
         tree = self._saved.manifest.job.model_dump(exclude_none=True)
-        tree["output"] = {"breakdown_epsilon": tree["output"]["breakdown_epsilon"]}
+        tree["output"] = {k: tree["output"][k] for k in ("breakdown_epsilon", "min_cell_rows")}
         scratch = scratch_for(out, client)
         job = job_of(with_targets(with_keys(tree, keys), targets, scratch, client), out, scratch)
         finished = refit_job(self._saved, job, executor_of(client))

@@ -418,6 +418,8 @@ class Output(Section):
     """Whether to give each target the epsilon at which its label changes."""
     checkpoint: bool | Text = True
     """Where sums are kept for later runs: true for beside the output, a folder, or false."""
+    min_cell_rows: Annotated[int, Field(ge=0)] = 10
+    """The report shows no cell or point with fewer rows, and no table of targets. 0 shows all."""
 
     @property
     def folder(self) -> str:

@@ -13,7 +13,7 @@ from bigms.job.index import Index
 from bigms.job.schema import MAX_CELLS, Job
 from bigms.method.bases import Bounds
 from bigms.method.scenarios import REGIONS, bases_of
-from bigms.runtime.arrays import Floats
+from bigms.runtime.arrays import Floats, Ints
 
 # With this many rows in the average cell, or this few values, a variable needs no bins.
 _ROWS_PER_EXACT_CELL, _FEW_VALUES = 30, 20
@@ -33,6 +33,8 @@ class Points:
     weight: Floats
     """0 for a point that is there only to show a level that the sample missed."""
     is_complete: bool
+    n_rows: Ints | None = None
+    """The used rows at each, in one imputation. None in a folder that is older than the column."""
 
 
 class Extent(NamedTuple):

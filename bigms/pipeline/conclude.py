@@ -113,7 +113,9 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
             tables[BOUNDARIES.file] = boundary_table(fitted, renames)
         if points:
             values = points.values.rename(renames, strict=False)
-            tables[POINTS.file] = POINTS.frame({"weight_sum": points.weight}, values)
+            n_rows = points.weight > 0 if points.n_rows is None else points.n_rows
+            sums = {"weight_sum": points.weight, "n_rows": n_rows}
+            tables[POINTS.file] = POINTS.frame(sums, values)
         scenarios = tables[SCENARIOS.file] = scenario_table(fitted, tally, renames)
         coefficients = tables[COEFFICIENTS.file] = coefficient_table(fitted, renames)
         for name, table in tables.items():

@@ -106,7 +106,8 @@ class Saved:
             return None
         table = self.table(POINTS)
         values = self._own(table, dict.fromkeys([*model.by, *self.index.variables, *model.cells]))
-        return Points(values, table["weight_sum"].to_numpy(), kind == "all")
+        n_rows = table["n_rows"].to_numpy() if table.columns[-2:] == [*POINTS.results] else None
+        return Points(values, table["weight_sum"].to_numpy(), kind == "all", n_rows)
 
     def boundaries(self, keys: pl.DataFrame) -> Boundaries:
         """Read the boundaries of the groups with these keys."""

@@ -234,7 +234,10 @@ BOUNDARIES = Layout(
 POINTS = Layout(
     "points",
     "distinct combination of the covariates",
-    {"weight_sum": (pl.Float64, "The weight of its used rows; 0 if it only shows a rare level.")},
+    {
+        "weight_sum": (pl.Float64, "The weight of its used rows; 0 if it only shows a rare level."),
+        "n_rows": (pl.Int64, "Its used rows, in one imputation; 1 if a refit could not know."),
+    },
     user_columns="the covariates, unbinned",
     leading={},
 )

@@ -29,7 +29,7 @@ SLICE_ROWS = 1 << 17
 
 @dataclass(frozen=True)
 class _Found:
-    """The points of some rows, with their `hash`, `weight` and `ones`."""
+    """The points of some rows, with their `hash`, `weight`, `ones` and `n_rows`."""
 
     points: pl.DataFrame
     by: list[str]
@@ -72,8 +72,9 @@ def find_points(
     points, (n_rows, weight, squares) = found.points.sort(list(plan.values)), found.totals
     m = len(found.imputations) or 1
     ranges = {plan.values[v.name]: [float(v[0]), float(v[-1])] for v in found.ends}
+    weights, counts = points["weight"].to_numpy() / m, points["n_rows"].to_numpy() // m
     return (
-        Points(plan.covariates(points), points["weight"].to_numpy() / m, found.is_complete),
+        Points(plan.covariates(points), weights, found.is_complete, counts),
         points["ones"].to_numpy() / m,
         Extent(int(n_rows / m), weight / squares * weight / m, ranges),
     )
@@ -85,7 +86,8 @@ def with_examples(points: Points, ones: Floats, more: pl.DataFrame) -> tuple[Poi
     numbered = pl.DataFrame({str(i): column for i, column in enumerate(values)})
     order = numbered.select(pl.arg_sort_by(numbered.columns)).to_series().to_numpy()
     weight, ones = (np.pad(own, (0, len(more)))[order] for own in (points.weight, ones))
-    return Points(values[order], weight, points.is_complete), ones
+    n_rows = None if points.n_rows is None else np.pad(points.n_rows, (0, len(more)))[order]
+    return Points(values[order], weight, points.is_complete, n_rows), ones
 
 
 def _find_in_pieces(plan: RowPlan, pieces: list[Piece], guess: int) -> _Found | None:
@@ -105,7 +107,7 @@ def _find_in_pieces(plan: RowPlan, pieces: list[Piece], guess: int) -> _Found | 
             rows = rows.filter(hashes <= cutoff)
         points = rows.select(
             *keys, "hash", "weight", ones=pl.col("weight") * pl.col("outcome").cast(pl.Float64)
-        )
+        ).with_columns(n_rows=pl.lit(1, pl.Int64))
         is_complete = ceiling == _GREATEST_HASH
         own = _Found(points, keys[: len(plan.by)], is_complete, totals, ends, imputations, ceiling)
         waiting.append(own)
@@ -119,7 +121,7 @@ def _merged(*parts: _Found | None) -> _Found | None:
     if not (found := list(filter(None, parts))):
         return None
     points, by = pl.concat(part.points for part in found), found[0].by
-    points = points.group_by(points.drop("weight", "ones").columns).sum()
+    points = points.group_by(points.drop("weight", "ones", "n_rows").columns).sum()
     is_complete, most = all(part.is_complete for part in found), MOST_POINTS
     if by:
         most = min(most, max(_MOST_IN_ALL // points.n_unique(by), _FEWEST_IN_A_GROUP))
