@@ -6,10 +6,12 @@ import numpy as np
 import polars as pl
 
 from bigms.job.schema import MAX_BAND_TERMS
+from bigms.method import flexible_steps
 from bigms.method.bands import Boundaries, BoundaryKey
 from bigms.method.binning import Points
 from bigms.method.boundary import Estimator, Sample
 from bigms.method.fits import Fitted
+from bigms.method.flexible import FlexibleFit
 from bigms.method.groups import Group, group_spans
 from bigms.method.labels import Labeller, cases_of
 from bigms.method.logit import Spread
@@ -21,6 +23,7 @@ from bigms.runtime.errors import InputError
 from bigms.runtime.tasks import Stages
 from bigms.runtime.text import describe_cell
 from bigms.survey.boundaries import fit_boundaries
+from bigms.survey.flexible import fit_flexible
 from bigms.survey.points import add_weights, weigh_pieces
 from bigms.survey.scan import Survey, over_rows
 
@@ -64,6 +67,21 @@ class RowEvidence:
         return fit_boundaries(
             rows, parts, self.survey, formulas, samples, needed, self.stages, self.scratch
         )
+
+    def flexible(self, groups: list[Group], keys: pl.DataFrame) -> list[FlexibleFit]:
+        assert self.points
+        index, values, samples = self.plan.index, self.points.values, []
+        codes = [name for name in index.variables if index.has_category(name)]
+        for group, span in zip(groups, group_spans(values, keys.columns), strict=True):
+            total = group.moments.total_weight
+            n_effective = total / group.moments.row_squares.sum() * total
+            variables = pl.DataFrame([values[span].get_column(name) for name in index.variables])
+            weight, ones = self.points.weight[span], self.ones[span]
+            samples.append(
+                flexible_steps.Sample(variables, codes, weight, ones, total, n_effective)
+            )
+        rows, parts = self.plan.rows, self.plan.survey.parts
+        return fit_flexible(rows, parts, self.survey, keys, samples, self.stages)
 
     def logit_spreads(self, fitted: Fitted) -> list[Spread]:
         from bigms.survey.sandwich import logit_spreads

@@ -1,0 +1,279 @@
+"""The columns of the flexible fit.
+
+Each variable has a short table of features: a row for each of its levels, or for each of its
+knots, between which the features are linear. Every column is the product of two features, with
+feature 0 the constant 1. A category with many levels has a sparse indicator for each instead.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+import scipy
+
+from bigms.runtime.arrays import Floats, Ints
+
+_KNOT_RANKS = np.array([0, 0.002, 0.01, *np.arange(1, 32) / 32, 0.99, 0.998, 1])
+_COSINES, _PAIRED_COSINES = 8, 4
+_MOST_DENSE_LEVELS, _MOST_PAIR_COLUMNS = 20, 400
+# Up to this many variables, every pair has a block. Past it, only the pairs of the strongest few.
+_ALL_PAIRED, _STRONGEST = 7, 4
+# Rows whose columns fit the processor's cache.
+_SLICE_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One covariate's features."""
+
+    values: pl.Series
+    """A number's knots, ascending, or a category's levels, the heaviest first. It has the name."""
+    is_number: bool
+    features: Floats
+    """Shape: values × features. A number's are its straight term, then cosines of its rank."""
+
+    @classmethod
+    def of(cls, values: pl.Series, weight: Floats, ones: Floats, is_category: bool) -> "Variable":
+        """Choose the knots or levels from weighted points."""
+        is_number = values.dtype.is_numeric() and not is_category
+        kind: type[pl.DataType] = pl.Float64 if values.dtype.is_numeric() else pl.String
+        kind = pl.Int64 if values.dtype.is_integer() and not is_number else kind
+        points = pl.DataFrame({"value": values.cast(kind), "weight": weight, "ones": ones})
+        # Rounding keeps ties tied, in whatever order the weights were added.
+        shares = (pl.col("weight", "ones").sum() / weight.sum()).round(12)
+        distinct = points.group_by("value").agg(shares)
+        if is_number:
+            distinct = distinct.filter(pl.col("value").is_finite()).sort("value")
+            knots, features = _curves(distinct["value"].to_numpy(), distinct["weight"].to_numpy())
+            return cls(pl.Series(values.name, knots), True, features)
+        distinct = distinct.sort("weight", "ones", "value", descending=True)
+        features = np.zeros((len(distinct), 0))
+        if 1 < len(distinct) <= _MOST_DENSE_LEVELS:
+            contrasts = scipy.linalg.helmert(len(distinct)).T
+            features = _standardised(contrasts, distinct["weight"].to_numpy())
+        return cls(distinct["value"].alias(values.name), False, features)
+
+    @property
+    def name(self) -> str:
+        return self.values.name
+
+    @property
+    def is_sparse(self) -> bool:
+        return not self.is_number and len(self.values) > _MOST_DENSE_LEVELS
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether it is a category, or a number that serves as a flag."""
+        return not self.is_number or len(self.values) <= 2
+
+    def locate(self, given: pl.Series) -> Floats:
+        """Each value's row in `features`, with a fraction between knots; NaN if it has none."""
+        if self.is_number:
+            numbers = given.cast(pl.Float64).to_numpy()
+            position = np.interp(numbers, self.values.to_numpy(), np.arange(len(self.values)))
+            return np.where(np.isfinite(numbers), position, np.nan)
+        levels = self.values
+        if levels.dtype == pl.String:
+            codes = given.cast(pl.String).cast(pl.Enum(levels), strict=False).to_physical()
+            return codes.cast(pl.Float64).to_numpy()
+        shared = pl.Int64 if given.dtype.is_integer() and levels.dtype == pl.Int64 else pl.Float64
+        places = np.arange(len(levels), dtype=float)
+        found = given.cast(shared).replace_strict(levels.cast(shared), places, default=None)
+        return found.cast(pl.Float64).to_numpy()
+
+
+def _curves(values: Floats, share: Floats) -> tuple[Floats, Floats]:
+    """The knots and features of a number, from its distinct values and their shares."""
+    below = np.cumsum(share) / share.sum()
+
+    def at_ranks(ranks: Floats) -> Ints:
+        return np.searchsorted(below, ranks - 1e-7).clip(max=len(values) - 1)
+
+    kept = np.arange(len(values))
+    if len(values) > len(_KNOT_RANKS):
+        # A heavy value, such as no income, may differ from its neighbours, so they are knots too.
+        heavy = np.flatnonzero(share > 1 / 16)
+        kept = np.unique(np.r_[at_ranks(_KNOT_RANKS), heavy - 1, heavy + 1].clip(0, kept[-1]))
+    knots = values[kept]
+    if len(knots) == 1:
+        return knots, np.zeros((1, 0))
+    position = np.interp(values, knots, np.arange(len(knots)))
+    mass = np.bincount(position.round().astype(int), share, len(knots)).astype(float)
+    # The straight term stops at a fence, so that no outlier has leverage.
+    low, high = values[at_ranks(np.array([0.01, 0.99]))]
+    straight = knots.clip(2 * low - high, 2 * high - low) if low < high else np.arange(len(knots))
+    features = [_standardised((straight[:, None] - straight[0]) / np.ptp(straight), mass)]
+    if len(knots) > 2:
+        k = np.arange(1, min(_COSINES, len(knots) - 1) + 1)
+        ranks = (below - share / 2)[kept]
+        features.append(_standardised(np.cos(np.pi * ranks[:, None] * k) / k**1.5, mass))
+    return knots, np.hstack(features)
+
+
+def _standardised(features: Floats, share: Floats) -> Floats:
+    """Centre features, and give them a mean square of one in all."""
+    centred = features - np.average(features, axis=0, weights=share)
+    return np.asarray(centred / np.sqrt(np.average(np.square(centred).sum(1), weights=share)))
+
+
+class Block(NamedTuple):
+    """Some columns that share one prior variance."""
+
+    kind: str
+    """`intercept`, `straight`, `bend`, `pair` or `sparse`."""
+    size: int
+    n_pairs: int = 1
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The columns of a fit: the products of features, and then the sparse indicators.
+
+    Its methods take positions as `locate` gives them, with no NaN.
+    """
+
+    variables: list[Variable]
+    factors: Ints
+    """The two features of each product. They are numbered from 1, through the variables."""
+
+    @cached_property
+    def sparse_starts(self) -> dict[int, int]:
+        """The first column of each sparse variable, by its number."""
+        sizes = {j: len(v.values) for j, v in enumerate(self.variables) if v.is_sparse}
+        starts = itertools.accumulate(sizes.values(), initial=len(self.factors))
+        return dict(zip(sizes, starts, strict=False))
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.factors) + sum(len(v.values) for v in self.variables if v.is_sparse)
+
+    def locate(self, values: pl.DataFrame) -> Floats:
+        """The rows' positions in each variable's table. Shape: variables × rows."""
+        return np.array([v.locate(values.get_column(v.name)) for v in self.variables])
+
+    def slices(self, positions: Floats) -> Iterator[tuple[slice, "Columns"]]:
+        """Yield the columns of a few rows at a time."""
+        for start in range(0, positions.shape[1], _SLICE_ROWS):
+            rows = slice(start, start + _SLICE_ROWS)
+            yield rows, self.columns(positions[:, rows])
+
+    def columns(self, positions: Floats) -> "Columns":
+        features = [np.ones((1, positions.shape[1]))]
+        for variable, position in zip(self.variables, positions, strict=True):
+            code, table = position.astype(int), variable.features.T
+            slopes = np.diff(table, append=table[:, -1:])
+            features.append(table[:, code] + (position - code) * slopes[:, code])
+        stacked = np.vstack(features)
+        dense = (stacked[self.factors[:, 0]] * stacked[self.factors[:, 1]]).T
+        levels = [positions[j].astype(int) + start for j, start in self.sparse_starts.items()]
+        return Columns(dense, levels, self.n_columns)
+
+    def times(self, positions: Floats, coefficients: Floats) -> Floats:
+        """Z·β, for one vector of coefficients or a matrix of them."""
+        product = np.empty((positions.shape[1], *coefficients.shape[1:]))
+        for rows, columns in self.slices(positions):
+            product[rows] = columns.times(coefficients)
+        return product
+
+    def totals(self, positions: Floats, values: Floats, unit: Ints, n_units: int) -> Floats:
+        """Σ value·z over the rows of each unit. Shape: units × columns."""
+        totals = np.zeros((n_units, self.n_columns))
+        for rows, columns in self.slices(positions):
+            columns.add_to(totals, values[rows], unit[rows])
+        return totals
+
+
+class Columns(NamedTuple):
+    """The matrix Z of some rows."""
+
+    dense: Floats
+    levels: list[Ints]
+    """For each sparse variable, the column in which each row has its 1."""
+    n_columns: int
+
+    def times(self, coefficients: Floats) -> Floats:
+        product = self.dense @ coefficients[: self.dense.shape[1]]
+        for level in self.levels:
+            product += coefficients[level]
+        return product
+
+    def total(self, values: Floats) -> Floats:
+        """Σ value·z."""
+        total = np.zeros(self.n_columns)
+        total[: self.dense.shape[1]] = values @ self.dense
+        for level in self.levels:
+            total += np.bincount(level, values, self.n_columns)
+        return total
+
+    def add_to(self, totals: Floats, values: Floats, unit: Ints) -> None:
+        """Add each row's value·z to its unit's row of `totals`."""
+        kept, place = np.unique(unit, return_inverse=True)
+        adder = scipy.sparse.csr_array((values, (place, np.arange(len(unit)))))
+        totals[kept, : self.dense.shape[1]] += adder @ self.dense
+        for level in self.levels:
+            np.add.at(totals, (unit, level), values)
+
+    def add_products(self, products: Floats, weight: Floats) -> None:
+        """Add Σ weight·zz′ to the lower triangle of `products`; see `symmetric`."""
+        width, scaled = self.dense.shape[1], self.dense * np.sqrt(weight)[:, None]
+        products[:width, :width] += scaled.T @ scaled
+        for level in self.levels:
+            self.add_to(products, weight, level)
+
+    def variances(self, covariance: Floats) -> Floats:
+        """z′Vz for each row."""
+        width = self.dense.shape[1]
+        half = self.dense @ covariance[:width, :width]
+        for level in self.levels:
+            half += 2 * covariance[level, :width]
+        variance = np.einsum("ij,ij->i", half, self.dense)
+        for first, second in itertools.product(self.levels, repeat=2):
+            variance += covariance[first, second]
+        return np.asarray(variance)
+
+
+def symmetric(products: Floats) -> Floats:
+    """The symmetric matrix with this lower triangle."""
+    return np.tril(products) + np.tril(products, -1).T
+
+
+def choose_columns(
+    variables: list[Variable], strongest: Sequence[int]
+) -> tuple[Basis, list[Block]]:
+    """Lay out the main effects and the pairs. `strongest` has the variables' numbers, in order."""
+    factors, blocks = [(0, 0)], [Block("intercept", 1)]
+
+    def add(kind: str, products: list[tuple[int, int]], n_pairs: int = 1) -> None:
+        factors.extend(products)
+        blocks.extend([Block(kind, len(products), n_pairs)] * bool(products))
+
+    # The features that a variable brings to a block of its own, and to the block that pairs share.
+    curved, plain, start = [], [], 1
+    for variable in variables:
+        features = range(start, start := start + variable.features.shape[1])
+        straight, bends = (features[:1], features[1:]) if variable.is_number else (features, ())
+        add("straight", [(k, 0) for k in straight])
+        add("bend", [(k, 0) for k in bends])
+        curved.append(bends[:_PAIRED_COSINES] or straight)
+        plain.append(bends[:1] or straight)
+    paired = [j for j in strongest if plain[j]]
+    n_curved = len(paired) if len(paired) <= _ALL_PAIRED else _STRONGEST
+    room, shared = _MOST_PAIR_COLUMNS, list[list[tuple[int, int]]]()
+    for place, second in enumerate(paired):
+        sides = curved if place < n_curved else plain
+        for first in paired[:place]:
+            products = list(itertools.product(sides[first], sides[second]))
+            if len(products) > room:
+                continue
+            room -= len(products)
+            if place < n_curved:
+                add("pair", products)
+            else:
+                shared.append(products)
+    add("pair", list(itertools.chain(*shared)), len(shared))
+    blocks += [Block("sparse", len(v.values)) for v in variables if v.is_sparse]
+    return Basis(variables, np.array(factors)), blocks

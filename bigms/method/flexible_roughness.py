@@ -1,0 +1,96 @@
+"""Roughness: the variance, in logits, of what the flexible fit misses.
+
+The covariates' space is cut into boxes. Two rows of one box and different clusters share only
+what the fit misses there, so the products of their residuals estimate its variance.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bigms.runtime.arrays import Floats, Ints
+
+_MOST_CUTS = 40
+# The width of the bins of log-odds in which the boxes are kept, and of the window around τ.
+_BIN, _WINDOW = 0.2, 0.7
+# The prior of the misfit's standard deviation is exponential with this mean.
+_USUAL_MISFIT = 0.1
+_MISFITS = np.geomspace(0.003, 3, 150)
+
+
+@dataclass(frozen=True)
+class Boxes:
+    """A tree of cuts. At each depth, every box is either halved along one axis or left whole."""
+
+    axes: list[int]
+    cuts: list[Floats]
+    """At each depth, for each box; infinite if it is left whole."""
+
+    @classmethod
+    def of(cls, points: Floats, weight: Floats, axes: list[int], least: float) -> "Boxes":
+        """Cut at the means, along the axes in turn, while both halves weigh `least` or more."""
+        box, used, all_cuts = np.zeros(len(weight), int), [], []
+        for axis in itertools.islice(itertools.cycle(axes), _MOST_CUTS):
+            total = np.bincount(box, weight)
+            cuts = np.bincount(box, weight * points[axis]) / total + 1e-7
+            upper = np.bincount(box, weight * (points[axis] > cuts[box]))
+            cuts[np.minimum(upper, total - upper) < least - 1e-7] = np.inf
+            if np.isfinite(cuts).any():
+                box = _descend(box, points[axis], cuts)
+                used.append(axis)
+                all_cuts.append(cuts)
+        return cls(used, all_cuts)
+
+    @property
+    def n_boxes(self) -> int:
+        return 1 + sum(int(np.isfinite(cuts).sum()) for cuts in self.cuts)
+
+    def find(self, points: Floats) -> Ints:
+        """Each point's box. Shape of `points`: axes × points."""
+        box: Ints = np.zeros(points.shape[1], int)
+        for axis, cuts in zip(self.axes, self.cuts, strict=True):
+            box = _descend(box, points[axis], cuts)
+        return box
+
+
+def _descend(box: Ints, values: Floats, cuts: Floats) -> Ints:
+    n_children = 1 + np.isfinite(cuts)
+    return np.asarray((np.cumsum(n_children) - n_children)[box] + (values > cuts[box]))
+
+
+class Roughness(NamedTuple):
+    """The boxes' evidence of misfit, added up in bins of their log-odds so that it serves any τ."""
+
+    log_odds: Floats
+    products: Floats
+    """Of residuals. Their expectation is `pairs` times the roughness."""
+    pairs: Floats
+    noise: Floats
+    """The variance of `products` if nothing is missed."""
+    squared_pairs: Floats
+
+    @classmethod
+    def of(cls, log_odds: Floats, products: Floats, pairs: Floats, noise: Floats) -> "Roughness":
+        """Bin the boxes."""
+        bins, place = np.unique(np.round(log_odds / _BIN), return_inverse=True)
+        sums = (
+            np.bincount(place, each).astype(float) for each in (products, pairs, noise, pairs**2)
+        )
+        return cls(bins * _BIN, *sums)
+
+    def quantiles(self, threshold: float, count: int) -> Floats:
+        """Evenly spaced quantiles of the posterior of the roughness near some log-odds."""
+        near = np.exp(-0.5 * ((self.log_odds - threshold) / _WINDOW) ** 2) + 1e-6
+        log_density = np.log(_MISFITS) - _MISFITS / _USUAL_MISFIT
+        if (pairs := near @ self.pairs) > 0:
+            estimate = near @ self.products / pairs
+            # The estimate is a mean of squared normals, each of the noise plus the misfit.
+            of_noise = np.sqrt(near**2 @ self.noise) / pairs
+            of_misfit = np.sqrt(2 * near**2 @ self.squared_pairs) / pairs
+            error = of_noise + of_misfit * _MISFITS**2
+            log_density -= np.log(error) + 0.5 * ((estimate - _MISFITS**2) / error) ** 2
+        density = np.exp(log_density - log_density.max())
+        below = (np.cumsum(density) - density / 2) / density.sum()
+        return np.interp((np.arange(count) + 0.5) / count, below, _MISFITS**2)
