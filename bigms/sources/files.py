@@ -151,9 +151,18 @@ def _expand(key: str, pattern: str) -> Iterator[Entry | File]:
         matches = [store.stat(path) or Entry(path, False, size=-1) for path in paths]
     else:
         raise InputError(f"{key}: {pattern} does not exist.")
-    is_table, table_files = cache(partial(_is_table, store)), cache(partial(_table_files, store))
+    table_files = cache(partial(_table_files, store))
+
+    @cache
+    def table_at(folder: str) -> str | None:
+        if _is_table(store, folder):
+            return folder
+        return table_at(os.path.dirname(folder)) if _may_be_in_table(folder, pattern) else None
+
     for match in matches:
-        root = next(filter(is_table, _folders_above(match.path, pattern)), None)
+        root = (
+            table_at(os.path.dirname(match.path)) if _may_be_in_table(match.path, pattern) else None
+        )
         if root and match.is_folder:
             inside = PurePath(match.path)
             yield from (f for p, f in table_files(root).items() if inside in PurePath(p).parents)
@@ -165,15 +174,14 @@ def _expand(key: str, pattern: str) -> Iterator[Entry | File]:
             yield match
 
 
-def _folders_above(path: str, pattern: str) -> Iterator[str]:
-    """The folders that could be a table with this path in it."""
-    named = pattern[: found.start()] if (found := re.search(r"[*?\[]", pattern)) else pattern
-    while (folder := os.path.dirname(path)) not in (path, "s3:", ""):
-        # On S3 each look costs requests, so only a table's own kinds of folder lead further up.
-        name = os.path.basename(path)
-        if is_remote(path) and len(path) <= len(named) and "=" not in name and name != "data":
-            return
-        yield (path := folder)
+def _may_be_in_table(path: str, pattern: str) -> bool:
+    """Whether the folder above a path is worth a look for a table's log."""
+    folder, name = os.path.split(path)
+    if folder in (path, "s3:", ""):
+        return False
+    # On S3 each look costs requests, so only a table's own kinds of folder lead further up.
+    is_named = is_remote(path) and len(path) <= len(re.split(r"[*?\[]", pattern)[0])
+    return not is_named or "=" in name or name == "data"
 
 
 def _is_table(store: Store, folder: str) -> bool:
@@ -207,7 +215,8 @@ def _visible(matches: list[str], pattern: str) -> list[str]:
     return [
         match
         for match in matches
-        if not any(_is_hidden(p) and p not in parts for p in PurePath(match).parts[fixed:])
+        if not re.search(r"(^|[/\\])[._]", match)
+        or not any(_is_hidden(p) and p not in parts for p in PurePath(match).parts[fixed:])
     ]
 
 

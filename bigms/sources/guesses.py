@@ -1,8 +1,4 @@
-"""Guesses a CSV file's encoding, separator, header, footer and decimal mark.
-
-Released jobs rely on these guesses, so they stay as they are. Add none: a new kind of file gets
-an option in data.csv, and a message that names it.
-"""
+"""Guesses a CSV file's encoding, separator, header, footer and decimal mark."""
 
 import codecs
 import csv
@@ -67,7 +63,7 @@ def decoded(
             decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
             on_encoding(encoding or "utf-8")
         held = decoder.getstate()[0]
-        if is_open_to_guess and not block.isascii() and not held and not _is_utf8(block):
+        if is_open_to_guess and not block.isascii() and not held and not is_utf8(block):
             decoder, is_guessed = codecs.getincrementaldecoder(_WESTERN)(), True
             notes.append(_western_note(path, block, line, key))
             on_encoding(_WESTERN)
@@ -118,17 +114,16 @@ def _evident_encoding(
         if head.startswith(mark):
             return name
     if stated:
-        if not (codecs.lookup(stated).name.startswith("utf") or head.isascii()) and _is_utf8(head):
+        if not (codecs.lookup(stated).name.startswith("utf") or head.isascii()) and is_utf8(head):
             notes.append(f"{path} looks like UTF-8, but {key}.encoding has it read as {stated}.")
         return stated
-    for name, high_bytes in (("utf-16-le", head[1:200:2]), ("utf-16-be", head[:200:2])):
-        if high_bytes.count(0) > len(high_bytes) / 2:
-            notes.append(f"{path} was read as {name}. If that is wrong, set {key}.encoding.")
-            return name
+    if b"\0" in head[:4]:
+        raise _undecodable(path, 1, 'not UTF-8, and may be "utf-16-le" or "utf-16-be"', key)
     return None
 
 
-def _is_utf8(block: bytes) -> bool:
+def is_utf8(block: bytes) -> bool:
+    """Whether the bytes are UTF-8, though they may end within a character."""
     try:
         codecs.getincrementaldecoder("utf-8")().decode(block)
     except UnicodeDecodeError:

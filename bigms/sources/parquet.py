@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import polars as pl
 import pyarrow as pa
-from pyarrow.parquet import ParquetFile
+from pyarrow.parquet import ParquetReader
 
 from bigms.runtime.errors import InputError
 from bigms.runtime.storage import (
@@ -16,7 +16,6 @@ from bigms.runtime.storage import (
     open_for_arrow,
     open_parquet,
     read_range,
-    row_group_sizes,
 )
 from bigms.runtime.text import first_line
 from bigms.sources.arrow import as_frame, odd_zones
@@ -42,8 +41,11 @@ class Layout(NamedTuple):
 
 def read_layout(path: str) -> Layout:
     with _readable(path), open_for_arrow(path) as stream:
-        parquet = ParquetFile(stream)
-        groups = tuple(row_group_sizes(parquet))
+        # ParquetFile would index every column's path, which takes as long as the footer.
+        parquet = ParquetReader()
+        parquet.open(stream)
+        footer = parquet.metadata
+        groups = tuple(footer.row_group(i).num_rows for i in range(footer.num_row_groups))
         # Polars verifies no checksums, and its S3 client would be a second one to configure.
         stream.seek(0)
         by_arrow = is_remote(path) or bool(_CHECKSUM.match(stream.read(_HEADER_BYTES)))
@@ -56,7 +58,7 @@ def read_layout(path: str) -> Layout:
     return layout._replace(row_groups=groups)
 
 
-def _layout_without_rows(path: str, parquet: ParquetFile, by_arrow: bool) -> Layout:
+def _layout_without_rows(path: str, parquet: ParquetReader, by_arrow: bool) -> Layout:
     footer = parquet.metadata
     shape = footer.schema, (footer.metadata or {}).get(b"ARROW:schema"), footer.created_by, by_arrow
     for known, layout in tuple(_LATEST):

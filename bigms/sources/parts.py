@@ -23,7 +23,7 @@ from bigms.sources.text_values import Notation
 from bigms.sql.types import column
 
 T = TypeVar("T")
-_BLOCKS_PER_PIECE, _MOST_BUNDLED = 2, 500
+_BLOCKS_PER_PIECE, _MOST_BUNDLED = 4, 500
 
 
 @dataclass(frozen=True)

@@ -1,37 +1,32 @@
-"""Reads a plain CSV file in blocks of lines, which Polars parses and tasks can share.
+"""Reads a plain CSV file in blocks of lines, which tasks can share.
 
 A file is plain if it is uncompressed UTF-8, has no footer, and each of its lines is one whole row
-that is not blank. Polars pads short rows and forgives stray quotes, so every block is checked
-first. Any other file is left to `csv.read_text`, which gives the same values.
+that is not blank. One compiled loop checks the lines and reads the short integers, and Polars
+parses the other columns in use. Any other file is left to `csv.read_text`, which gives the same
+values.
 """
 
-import codecs
 import io
 import re
 import threading
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from bigms.runtime.arrays import Ints
 from bigms.runtime.errors import InputError
-from bigms.runtime.hashing import Words
 from bigms.runtime.storage import store_of
-from bigms.runtime.text import first_line
 from bigms.sources import csv
 from bigms.sources.files import File, require_unchanged
+from bigms.sources.guesses import is_utf8
 from bigms.sources.text_values import FLOAT_DIGITS
 
-BLOCK_BYTES = 32 << 20
-# Lines are checked in stretches that stay in the processor's cache.
-_STRETCH_BYTES = 1 << 20
+# The allocator reuses memory of this size, and maps anything over 32 MB afresh.
+BLOCK_BYTES = 16 << 20
 _LONGEST_LINE = _END_BYTES = 1 << 18
 MOST_KEPT_BYTES = 1 << 29
-_NEWLINE, _RETURN, _QUOTE = b'\n\r"'
-_ONE, _LAST_BIT = np.uint64(1), np.uint64(63)
 Types = Mapping[str, pl.DataType]
 KINDS: Types = {"short": pl.Int32(), "long": pl.Int64(), "float": pl.Float64(), "text": pl.String()}
 
@@ -51,8 +46,8 @@ class Parsed(NamedTuple):
 
 def find_blocks(file: File, dialect: csv.Dialect) -> list[Block] | None:
     """Cut the rows into blocks; None if the file's start or end shows that it is not plain."""
-    is_utf8 = re.fullmatch("utf[-_]?8", dialect.options.encoding or "utf-8", re.IGNORECASE)
-    if not is_utf8 or dialect.separator == " " or len(dialect.names) == 1:
+    may_be_utf8 = re.fullmatch("utf[-_]?8", dialect.options.encoding or "utf-8", re.IGNORECASE)
+    if not may_be_utf8 or dialect.separator in " -0123456789" or len(dialect.names) == 1:
         return None
     if not dialect.lines_above_rows:
         return None
@@ -77,22 +72,10 @@ def find_blocks(file: File, dialect: csv.Dialect) -> list[Block] | None:
 
 def inspect_block(file: File, dialect: csv.Dialect, block: Block, types: Types) -> Parsed | None:
     """Parse a block, and keep its rows for `read_block`. None if it is not plain."""
-    content = _content(file, block)
-    if not (n_rows := count_lines(content, dialect.separator, len(dialect.names))):
-        return None
-    numbers = [name for name, kind in types.items() if kind != pl.String]
-    try:
-        rows = _parse(content, dialect, types)
-        failed = {name for name in numbers if not _is_ordinary(rows.get_column(name).rename(""))}
-    except pl.exceptions.PolarsError:
-        rows = _parse(content, dialect, dict.fromkeys(types, pl.String()))
-        failed = {n for n in numbers if not _parses(rows.get_column(n), types[n], dialect.mark)}
-        failed = failed or set(numbers)
-    if rows.height != n_rows:
-        return None
-    if not failed:
-        _KEPT.put(_key(file, dialect, block), rows)
-    return Parsed(rows, failed)
+    parsed = parse_lines(_content(file, block), dialect, types)
+    if parsed and not parsed.failed:
+        _KEPT.put(_key(file, dialect, block), parsed.rows)
+    return parsed
 
 
 def read_block(file: File, dialect: csv.Dialect, block: Block, types: Types) -> pl.DataFrame:
@@ -100,11 +83,13 @@ def read_block(file: File, dialect: csv.Dialect, block: Block, types: Types) -> 
     rows = _KEPT.pop(_key(file, dialect, block))
     if rows is not None and types.items() <= rows.schema.items():
         return rows
-    try:
-        return _parse(_content(file, block), dialect, types)
-    except pl.exceptions.PolarsError as error:
+    parsed = parse_lines(_content(file, block), dialect, types)
+    if not parsed or parsed.failed:
         require_unchanged([file])
-        raise InputError(f"Cannot read {file.path}: {first_line(error)}.") from None
+        raise InputError(
+            f"{file.path} does not read as its checkpoint says.", "Remove the checkpoint."
+        )
+    return parsed.rows
 
 
 def forget_blocks() -> None:
@@ -156,22 +141,62 @@ def _content(file: File, block: Block) -> bytes:
     return content if content.endswith(b"\n") else content + b"\n"
 
 
+def parse_lines(content: bytes, dialect: csv.Dialect, types: Types) -> Parsed | None:
+    """Parse the lines after the first line end, if each is a whole row in UTF-8."""
+    from bigms.sources import fields
+
+    if not (content.isascii() or is_utf8(content)):
+        return None
+    use_of: dict[object, int] = {
+        None: fields.SKIP,
+        pl.Int32(): fields.INTEGER,
+        pl.String(): fields.TEXT,
+    }
+    uses = np.array([use_of.get(types.get(n), fields.NUMBER) for n in dialect.names], np.uint8)
+    names, text = np.array(dialect.names, object), np.frombuffer(content, np.uint8)
+    ends, mark = np.flatnonzero(text == ord("\n")), (dialect.mark or "").encode()
+    integers = np.empty(((uses == fields.INTEGER).sum(), len(ends) - 1), np.int32)
+    copied, is_failed = np.empty(len(text) + len(ends), np.uint8), np.zeros(len(uses), bool)
+    separator, mark_bytes = ord(dialect.separator), np.frombuffer(mark, np.uint8)
+    size = fields.split_lines(text, ends, separator, uses, mark_bytes, integers, copied, is_failed)
+    if size < 0:
+        return None
+    columns = [
+        pl.Series(name, values).replace(fields.NULL, None)
+        if values.min() == fields.NULL
+        else pl.Series(name, values)
+        for name, values in zip(names[uses == fields.INTEGER], integers, strict=True)
+    ]
+    failed = set(names[is_failed & (uses != fields.SKIP)])
+    if others := {name: types[name] for name in names[uses > fields.INTEGER]}:
+        rest = _parse_copied(copied[:size].tobytes(), dialect, others)
+        columns, failed = [*columns, *rest.rows], failed | rest.failed
+    return Parsed(pl.DataFrame(columns or [pl.repeat(None, len(ends) - 1, eager=True)]), failed)
+
+
+def _parse_copied(content: bytes, dialect: csv.Dialect, types: Types) -> Parsed:
+    numbers = [name for name, kind in types.items() if kind != pl.String]
+    try:
+        rows = _parse(content, dialect, types)
+        return Parsed(rows, {n for n in numbers if not _is_ordinary(rows.get_column(n).rename(""))})
+    except pl.exceptions.PolarsError:
+        rows = _parse(content, dialect, dict.fromkeys(types, pl.String()))
+        failed = {n for n in numbers if not _parses(rows.get_column(n), types[n], dialect.mark)}
+        return Parsed(rows, failed or set(numbers))
+
+
 def _parse(content: bytes, dialect: csv.Dialect, types: Types) -> pl.DataFrame:
     # Users' names could be read as patterns, so the columns go by number.
-    names = {str(i): n for i, n in enumerate(dialect.names) if n in types}
-    schema = {str(i): types.get(n, pl.String()) for i, n in enumerate(dialect.names)}
-    marks = {i: dialect.mark for i in names if schema[i] != pl.String and dialect.mark}
+    schema = {str(i): kind for i, kind in enumerate([pl.String(), *types.values()])}
+    marks = {i: dialect.mark for i, kind in schema.items() if kind != pl.String and dialect.mark}
     rows = pl.scan_csv(
         io.BytesIO(content),
         has_header=False,
-        skip_lines=1,
         separator=dialect.separator,
         schema=schema,
         null_values=marks or None,
-    ).select(list(names) or ["0"])
-    return pl.DataFrame(
-        [_tidied(values).alias(names.get(values.name, "")) for values in rows.collect()]
-    )
+    ).drop("0")
+    return pl.DataFrame([_tidied(v).alias(n) for n, v in zip(types, rows.collect(), strict=True)])
 
 
 def _tidied(values: pl.Series) -> pl.Series:
@@ -186,86 +211,3 @@ def _is_ordinary(numbers: pl.Series) -> bool:
 def _parses(text: pl.Series, kind: pl.DataType, mark: str | None) -> bool:
     text = text.rename("").drop_nulls()
     return not text.filter(text != (mark or "")).cast(kind, strict=False).has_nulls()
-
-
-def count_lines(content: bytes, separator: str, width: int) -> int | None:
-    """Count the lines after the first line end, if each is a row with `width` fields."""
-    # A byte-order mark would be dropped from the start of a block.
-    if content.startswith(codecs.BOM_UTF8, 1):
-        return None
-    n_lines, marks = 0, [mark for mark in (_RETURN, _QUOTE) if mark in content]
-    for stretch in _stretches(content):
-        if stretch.max() > 127:
-            try:
-                str(stretch.data, "utf-8")
-            except UnicodeDecodeError:
-                return None
-        if not (found := _count_in(stretch, ord(separator), width, marks)):
-            return None
-        n_lines += found
-    return n_lines
-
-
-def _stretches(content: bytes) -> Iterator[np.ndarray]:
-    """Whole lines, each lot with the line end before it."""
-    start, last = 0, len(content) - 1
-    while start < last:
-        stop = content.find(b"\n", min(start + _STRETCH_BYTES, last))
-        yield np.frombuffer(content, np.uint8, stop + 1 - start, start)
-        start = stop
-
-
-def _count_in(text: np.ndarray, separator: int, width: int, marks: list[int]) -> int | None:
-    """Check lines with a bit for each byte, so that a step serves 64 bytes at once.
-
-    `marks` says whether the text may have returns and quotes.
-    """
-    is_end, separators = text == _NEWLINE, _bits(text == separator)
-    places, ends = np.flatnonzero(is_end), _bits(is_end) if marks else 0 * separators
-    returns, quotes = (_bits(text == m) if m in marks else 0 * ends for m in (_RETURN, _QUOTE))
-    if _RETURN in marks and (_moved(returns) & ~ends).any():
-        return None
-    if _QUOTE in marks:
-        inside = _between(quotes)
-        separators &= ~inside
-        edges = separators | ends | returns | quotes
-        is_astray = (quotes & inside & ~_moved(edges)) | (_moved(quotes & ~inside) & ~edges)
-        if (is_astray | (ends & inside)).any():
-            return None
-    if (_count_by_line(separators, places) != width - 1).any():
-        return None
-    lengths = np.diff(places)
-    # Each empty field takes at most two quotes and what follows it.
-    is_short = lengths.min() <= 3 * width + 1
-    if is_short and (lengths == width + _count_by_line(returns | quotes, places)).any():
-        return None
-    return len(lengths)
-
-
-def _bits(mask: np.ndarray) -> Words:
-    packed = np.zeros(len(mask) // 64 * 8 + 8, np.uint8)
-    packed[: (len(mask) + 7) // 8] = np.packbits(mask, bitorder="little")
-    return packed.view("<u8")
-
-
-def _moved(bits: Words) -> Words:
-    """Mark the byte after each marked one."""
-    moved = bits << _ONE
-    moved[1:] |= bits[:-1] >> _LAST_BIT
-    return moved
-
-
-def _between(quotes: Words) -> Words:
-    """Mark each opening quote, and the bytes from there to the closing one."""
-    inside = quotes.copy()
-    for shift in (1, 2, 4, 8, 16, 32):
-        inside ^= inside << np.uint64(shift)
-    is_open = np.bitwise_xor.accumulate(inside >> _LAST_BIT)
-    inside[1:] ^= -is_open[:-1]
-    return inside
-
-
-def _count_by_line(bits: Words, places: Ints) -> Ints:
-    word, bit = places >> 6, (places & 63).astype(np.uint64)
-    through = np.bitwise_count(bits).cumsum(dtype=np.int64).take(word)
-    return np.asarray(np.diff(through - np.bitwise_count(bits.take(word) >> bit)))

@@ -15,6 +15,8 @@ from bigms.sources.text_values import COMMA, FLOAT_DIGITS, Readings, Spellings, 
 
 # Calls a function with each tuple of arguments, wherever it likes.
 Mapper = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], list[Any]]
+# Less than this is read sooner than the compiled loop is loaded.
+FEWEST_COMPILED_BYTES = 1 << 20
 _NOTHING = Readings(TextProfile(), TextProfile(), TextProfile())
 
 
@@ -74,7 +76,8 @@ class _Seen:
 
 
 def _of_numbers(values: pl.Series) -> TextProfile:
-    has_values, most = values.null_count() < len(values), values.max()
+    has_values = values.null_count() < len(values)
+    most = values.max() if values.dtype == pl.Int64 else None
     return TextProfile(
         has_values=has_values,
         has_non_integers=values.dtype.is_float(),
@@ -89,12 +92,14 @@ def in_turn(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> l
 
 def profile_files(requests: Sequence[Request], run: Mapper = in_turn) -> list[FileProfile]:
     """Profile plain files block by block, and the others as a whole."""
+    if sum(request.part.file.size for request in requests) < FEWEST_COMPILED_BYTES:
+        return list(map(profile_text, requests))
     layouts = run(plain_csv.find_blocks, [(r.part.file, r.part.dialect) for r in requests])
     waiting = {i: request for i, request in enumerate(requests) if layouts[i]}
     profiles = {}
     # The first block shows most files that are not plain, and most columns that are not numbers.
     for most in (1, None, None, None, None):
-        numbers = [i for i in waiting if most is None or len(layouts[i]) > 8]
+        numbers = [i for i in waiting if most is None or len(layouts[i]) > 16]
         calls = [(waiting[i], block) for i in numbers for block in layouts[i][:most]]
         found = iter(run(_profile_block, calls))
         for i in numbers:

@@ -59,6 +59,8 @@ class TextProfile:
         )
 
     def __add__(self, other: "TextProfile") -> "TextProfile":
+        if other == self:
+            return self
         either = {name: mine or getattr(other, name) for name, mine in vars(self).items()}
         return replace(TextProfile(**either), marks=sorted({*self.marks, *other.marks}))
 

@@ -34,7 +34,7 @@ FORMAT_VERSION = 1
 # Files with no record may belong to a run that is still going.
 _DEBRIS_NS = 24 * 3600 * 10**9
 # Changes whenever the same file and options would get another profile.
-_PROFILE_VERSION = 3
+_PROFILE_VERSION = 4
 # What reading a record of another shape raises.
 _MISSHAPEN = (ValueError, LookupError, TypeError, AttributeError)
 

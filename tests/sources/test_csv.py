@@ -52,7 +52,6 @@ SAVINGS = {
     "thousands commas": (CLEAN.replace("1234.5", '"1,234.5"').replace("3000", '"3,000"'), ""),
     "quoted commas": (CLEAN.replace("1234.5", '"1234,5"').replace("0.25", '"0,25"'), "'1234,5'"),
     "latin-1": (GERMAN.encode("latin-1"), "Windows-1252: line 2 has 'Zürich'"),
-    "bare utf-16": (CLEAN.encode("utf-16-le"), "utf-16-le"),
     "title": ("Wave 3,,,\n,,,\n" + CLEAN, "data.csv.skip_lines = 2"),
     "title with commas": ("Bern, May 3, 2020\nYear;2020\n" + GERMAN, "skip_lines = 2"),
     "group names": ("Person,,Design,\n" + CLEAN, "skip_lines = 1"),
@@ -91,6 +90,7 @@ def test_a_file_saved_another_way_has_the_same_rows(saving, block_bytes, work, m
         ("x,g\n1,a\n2,Москва\n".encode("cp1251"), "line 3: the text is neither"),
         (CLEAN.encode() + "5,é,1,1\n".encode("latin-1"), "data.csv.encoding"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "Cannot read"),
+        (CLEAN.encode("utf-16-le"), "utf-16-le"),
         (b"PK\x03\x04sheet", "workbook"),
     ],
 )

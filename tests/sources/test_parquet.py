@@ -50,6 +50,6 @@ def test_an_offset_of_half_an_hour_is_read_as_utc(name, work):
 
 
 def test_a_file_of_too_many_rows_is_told_the_limit(work, monkeypatch):
-    monkeypatch.setattr(parquet, "row_group_sizes", lambda _: [2**31, 2**31])
+    monkeypatch.setattr(parquet, "MOST_ROWS", 8)
     path = Path(work.write("s.parquet", synthetic(n=9)))
-    assert "the limit for one file is 4,294,967,295" in work.refusal(str(path))
+    assert "the limit for one file is 8" in work.refusal(str(path))

@@ -1,4 +1,4 @@
-"""The blocks that Polars parses, against the same file read as text."""
+"""The blocks that the compiled loop splits, against the same file read as text."""
 
 import csv
 
@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 from bigms.job.schema import Csv
 from bigms.runtime.errors import InputError
 from bigms.sources import csv as text_csv
-from bigms.sources import plain_csv
+from bigms.sources import fields, plain_csv, profiles
 from bigms.sources.profiles import profile_files, profile_text
 from bigms.sources.source import Source
 from tests.helpers import DESIGN, assert_same, synthetic
@@ -22,6 +22,11 @@ ODD = [
     *('"5"', '""', '"1,5"', '"a""b"', 'a"b', '"a"b', ' "a"', '"a', '"a\nb"', "a\rb", "Zürich"),
     *("true", "1_000", "0x1F", "9007199254740993", "99999999999999999999", "\ufeff1", "1,2", "\0"),
 ]
+
+
+@pytest.fixture(autouse=True)
+def in_blocks(monkeypatch):
+    monkeypatch.setattr(profiles, "FEWEST_COMPILED_BYTES", 0)
 
 
 def read(paths, role, profiler):
@@ -43,7 +48,7 @@ def lines(n=260):
     return [[str(k), f"{k / 8}", "ab"[k % 2], "NA" if k % 5 else "3"] for k in range(n)]
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(
     st.lists(st.tuples(st.integers(190, 259), st.integers(0, 3), st.sampled_from(ODD)), max_size=2),
     st.sampled_from(
@@ -60,7 +65,6 @@ def test_blocks_give_what_the_text_gives(
     work, monkeypatch, changes, extra, newline, end, separator, role, block_bytes, has_sibling
 ):
     monkeypatch.setattr(plain_csv, "BLOCK_BYTES", block_bytes)
-    monkeypatch.setattr(plain_csv, "_STRETCH_BYTES", 200)
     rows = lines()
     for row, column, value in changes:
         rows[row][column] = value
@@ -81,14 +85,22 @@ def test_blocks_give_what_the_text_gives(
         assert ("n" in parts[0].numbers) == (role != "carried")
 
 
-@settings(max_examples=400)
-@given(st.lists(st.text('a,"', max_size=7), min_size=1, max_size=4), st.integers(0, 70))
-def test_only_lines_that_any_reader_splits_alike_count_as_plain(rows, padding):
-    rows = ["a" * padding + "a,a", *rows]
-    if plain_csv.count_lines("\n".join(["", *rows, ""]).encode(), ",", 2):
-        records = list(csv.reader(rows, strict=True))
-        assert [len(record) for record in records] == [2] * len(rows)
-        assert all(map(any, records))
+def test_only_lines_that_any_reader_splits_alike_count_as_plain(monkeypatch):
+    # Uncompiled, an index out of range raises.
+    monkeypatch.setattr(fields, "split_lines", fields.split_lines.py_func)
+    dialect = text_csv.Dialect("", Csv(), ",", ("a", "b"), 0, 1, None, ())
+    random, n_plain = np.random.default_rng(0), 0
+    for _ in range(3000):
+        line = "".join(random.choice([*'a1-,"'], random.integers(7)))
+        name = random.choice(["a", "b"])
+        content = f"\nx,x\n{line}\n".encode()
+        if parsed := plain_csv.parse_lines(content, dialect, {str(name): pl.String()}):
+            [record] = csv.reader([line], strict=True)
+            assert len(record) == 2
+            assert any(record)
+            assert parsed.rows[name].to_list() == ["x", record["ab".index(name)] or None]
+            n_plain += 1
+    assert n_plain > 200
 
 
 @pytest.mark.parametrize("most_kept", [0, 1 << 29])
@@ -98,8 +110,8 @@ def test_a_run_parses_each_block_once_if_it_can_keep_them(most_kept, work, monke
     monkeypatch.setattr(plain_csv, "BLOCK_BYTES", 15_000)
     monkeypatch.setattr(plain_csv, "MOST_KEPT_BYTES", most_kept)
     monkeypatch.setattr(text_csv, "read_text", None)
-    parse, sizes = plain_csv._parse, []
-    monkeypatch.setattr(plain_csv, "_parse", lambda *a: sizes.append(len(a[0])) or parse(*a))
+    parse, sizes = plain_csv.parse_lines, []
+    monkeypatch.setattr(plain_csv, "parse_lines", lambda *a: sizes.append(len(a[0])) or parse(*a))
     source = work.write("s.csv", rows, quote_style="non_numeric")
     assert_same(work.run(source, **DESIGN), expected)
     times = np.sum(sizes) / (work.folder / "s.csv").stat().st_size

@@ -1,0 +1,99 @@
+"""The compiled loop that checks lines of delimited text and takes out the fields in use."""
+
+import numba
+import numpy as np
+
+SKIP, INTEGER, NUMBER, TEXT = range(4)
+NULL = -(2**31)
+_NEWLINE, _RETURN, _QUOTE, _MINUS, _ZERO = b'\n\r"-0'
+_MOST_DIGITS = 9
+
+
+@numba.njit(nogil=True, cache=True)
+def split_lines(
+    text: np.ndarray,
+    ends: np.ndarray,
+    separator: int,
+    uses: np.ndarray,
+    mark: np.ndarray,
+    integers: np.ndarray,
+    copied: np.ndarray,
+    failed: np.ndarray,
+) -> np.int64 | int:
+    """Split the lines between the line ends at `ends` into a field for each of `uses`.
+
+    INTEGER fields go to the rows of `integers`, with NULL for an empty one or `mark`. NUMBER and
+    TEXT fields go to `copied`, as lines with a separator before each field. `failed` marks the
+    columns that are not written as their use says. Returns the bytes copied, or -1 if a line is
+    blank, has another number of fields, or has a quote that readers could take in several ways.
+    """
+    # Unsigned positions spare every look-up a test for a negative index.
+    one, size, width = np.uint64(1), np.uint64(0), len(uses)
+    n_read = np.flatnonzero(uses)[-1] + 1 if uses.any() else 0
+    for row in range(len(ends) - 1):
+        at, end = np.uint64(ends[row] + 1), np.uint64(ends[row + 1])
+        if text[end - one] == _RETURN:
+            end -= one
+        slot, is_filled = 0, False
+        for column in range(width):
+            if at > end:
+                return -1
+            if column == n_read:
+                # Past the last column in use, most lines need only their separators counted.
+                n_left, n_odd = np.int32(0), np.int32(0)
+                for byte in text[at:end]:
+                    n_left = np.int32(n_left + (byte == separator))
+                    n_odd = np.int32(n_odd + ((byte == _QUOTE) | (byte == _RETURN)))
+                if not n_odd and n_left == width - 1 - column:
+                    is_filled |= bool(np.int64(end - at) > n_left)
+                    at = end + one
+                    break
+            start, is_quoted = at, text[at] == _QUOTE
+            if is_quoted:
+                at += one
+            first, is_negative = at, text[at] == _MINUS
+            if is_negative:
+                at += one
+            value, n_digits = np.int64(0), 0
+            while text[at] >= _ZERO and text[at] <= _ZERO + 9:
+                value = value * 10 + np.int64(text[at]) - _ZERO
+                n_digits, at = n_digits + 1, at + one
+            digits_end = at
+            if is_quoted:
+                while at < end and (text[at] != _QUOTE or text[at + one] == _QUOTE):
+                    if text[at] == _RETURN:
+                        return -1
+                    at += one + np.uint64(text[at] == _QUOTE)
+                last, at = at, at + one
+                if at > end or (at < end and text[at] != separator):
+                    return -1
+                # "0231" may be a code.
+                failed[column] |= uses[column] != TEXT and n_digits > 1 and text[first] == _ZERO
+            else:
+                while text[at] != separator and at < end:
+                    if text[at] == _QUOTE or text[at] == _RETURN:
+                        return -1
+                    at += one
+                last = at
+            is_filled |= bool(last > first)
+            if uses[column] == INTEGER:
+                if last != digits_end or not 0 < n_digits <= _MOST_DIGITS:
+                    is_mark = np.int64(last - first) == len(mark)
+                    for i in range(len(mark) if is_mark else 0):
+                        is_mark &= text[first + np.uint64(i)] == mark[i]
+                    failed[column] |= last > first and not is_mark
+                    value, is_negative = np.int64(NULL), False
+                integers[slot, row] = -value if is_negative else value
+                slot += 1
+            elif uses[column] != SKIP:
+                copied[size] = separator
+                size += one
+                while start < at:
+                    copied[size] = text[start]
+                    size, start = size + one, start + one
+            at += one
+        if at != end + one or not is_filled:
+            return -1
+        copied[size] = _NEWLINE
+        size += one
+    return np.int64(size)
