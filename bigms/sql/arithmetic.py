@@ -6,6 +6,7 @@ Left alone, Polars would put rows in the wrong cell without a word:
 - Dividing by a constant multiplies by its reciprocal, so `FLOOR(49 / 49)` is 0.
 - Dividing an integer by a decimal keeps six digits, and integer products wrap around.
 - `20 <= age <= 64`, `age >= 20 & age <= 64` and `day >= 2019` are all valid, and always true.
+- `SUBSTR(code, -3)` is the whole text, and `LOG(2, 8)` is a third.
 """
 
 from collections.abc import Sequence
@@ -15,9 +16,10 @@ import polars as pl
 
 from bigms.sql.tree import Node
 
-_ORDERINGS = {"<", "<=", ">", ">=", "BETWEEN"}
+ORDERINGS = {"<", "<=", ">", ">=", "BETWEEN"}
 _CHAINING = {"<", "<=", ">", ">=", "=", "=="}
-_COMPARISONS = {*_ORDERINGS, *_CHAINING, "<>", "!=", "NULLIF"}
+COMPARISONS = {*ORDERINGS, *_CHAINING, "<>", "!=", "NULLIF"}
+SUBSTRINGS = {"SUBSTR", "SUBSTRING"}
 _POWERS = {"POW", "POWER"}
 _ARITHMETIC = {"+", "-", "*", "/", "//", "%", "DIV", "MOD", *_POWERS}
 # These give NaN for NaN, so one test after the last of them serves for all.
@@ -40,6 +42,8 @@ class Value(NamedTuple):
     size: int = 0
     """The bytes that Polars holds for it, with any operand that it repeats; 0 for an atom."""
     may_be_nan: bool = False
+    is_days: bool = False
+    """Whether it is the difference of two dates."""
 
 
 def without_nan(value: Value) -> str:
@@ -56,6 +60,8 @@ def exact_sql(node: Node, operands: Sequence[Value]) -> str:
     _refuse_traps(node, kinds)
     is_numeric = all(kind.is_numeric() or kind == pl.Boolean for kind in kinds)
     texts = [o.sql if node.kind in _KEEP_NAN and is_numeric else without_nan(o) for o in operands]
+    if node.kind in SUBSTRINGS and len(texts) > 1:
+        return _substring(node, *texts)
     if node.kind not in _ARITHMETIC or not is_numeric:
         return node.sql(texts)
     if node.kind == "/" or node.kind in _POWERS:
@@ -79,6 +85,15 @@ def exact_sql(node: Node, operands: Sequence[Value]) -> str:
     )
 
 
+def _substring(node: Node, text: str, start: str, length: str = "") -> str:
+    """A negative start counts from the end, and a negative length reaches back."""
+    if all(operand.number is not None and operand.number >= 0 for operand in node.operands[1:]):
+        return node.sql([text, start, length][: len(node.operands)])
+    start = f"IF({start} < 0, LENGTH({text})::BIGINT + {start} + 1, {start})"
+    rest = f" + LEAST({length}, 0), ABS({length})" if length else ""
+    return f"SUBSTR({text}, {start}{rest})"
+
+
 def _cast(sql: str, kind: pl.DataType, wanted: pl.DataType) -> str:
     # A literal such as 1e3 only looks like a Float64: it takes the type of what it meets.
     return sql if kind == wanted and kind.is_integer() else f"CAST({sql} AS {_TYPE_NAMES[wanted]})"
@@ -87,10 +102,16 @@ def _cast(sql: str, kind: pl.DataType, wanted: pl.DataType) -> str:
 def _refuse_traps(node: Node, kinds: Sequence[pl.DataType]) -> None:
     if node.kind in ("AND", "OR", "&", "|") and any(kind.is_numeric() for kind in kinds):
         raise MisleadingSql("Join whole conditions with AND or OR, as in a = 1 OR a = 2")
-    if node.kind in _ORDERINGS and node.operands[0].kind in _CHAINING:
+    if node.kind in ORDERINGS and node.operands[0].kind in _CHAINING:
         raise MisleadingSql("Comparisons do not chain. Write BETWEEN, or join them with AND")
+    if node.kind in ("IS TRUE", "IS FALSE") and kinds[0] not in (pl.Boolean, pl.Null):
+        raise MisleadingSql(f"Only a condition {node.kind}. Compare a value, as in a = 1")
+    if node.kind in COMPARISONS and any(operand.is_null for operand in node.operands):
+        raise MisleadingSql("A comparison with NULL is never true. Write IS NULL")
+    if node.kind == "LOG":
+        raise MisleadingSql("Engines differ on which argument is the base. Write LN(x) / LN(base)")
     has_time = any(kind.is_temporal() for kind in kinds)
-    if node.kind in _COMPARISONS and has_time and not all(kind.is_temporal() for kind in kinds):
+    if node.kind in COMPARISONS and has_time and not all(kind.is_temporal() for kind in kinds):
         raise MisleadingSql(
             "Compare dates and times with their own kind, as in day >= DATE '2019-01-01'"
         )

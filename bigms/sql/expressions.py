@@ -77,7 +77,8 @@ class Expression:
             raise _not_row_wise(self.key, self.text) from None
         except MisleadingSql as error:
             raise InputError(
-                f"{self.key}: {_quoted(self.text)} is not what it seems.", f"{error}."
+                f"{self.key}: {_quoted(self.text)} is not what it seems.",
+                f"{str(error).removesuffix('.')}.",
             ) from None
         except _POLARS_ERRORS as error:
             types = listing(describe_type(n, schema[n], non_numbers) for n in self.reads)

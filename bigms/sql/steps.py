@@ -4,20 +4,23 @@ Polars copies an operand wherever an operation uses it twice, and slows down on 
 piece that grows large becomes a step: it is computed once, into a column that the rest reads.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import polars as pl
 
 from bigms.sql.arithmetic import Value, exact_sql, may_give_nan, without_nan
+from bigms.sql.operands import as_seen, as_text, in_days, listed_as_times
 from bigms.sql.tree import Node, NotRowWise, bottom_up
 from bigms.sql.types import column
 
 # About twenty operations.
 _PIECE_BYTES = 1_000
 _BRANCH_BYTES = 100
+_AS_IN_SQL: Final = "half_away_from_zero"
 
 
 class _Step(NamedTuple):
@@ -92,9 +95,24 @@ class _Builder:
         if node.kind == "CASE":
             return self.case(node, reached)
         operands = [self.value(operand, reached) for operand in node.operands]
-        value = self.measured(exact_sql(node, operands))
+        operands = as_seen(node, operands, partial(self.applied, reached))
+        kinds = [operand.kind for operand in operands]
+        if node.kind == "ROUND" and kinds[0].is_float():
+            digits = int(node.operands[1].number or 0) if kinds[1:] else 0
+            return self.applied(reached, operands[0], lambda x: x.round(digits, _AS_IN_SQL))
+        value = self.measured(exact_sql(listed_as_times(node, kinds), operands))
+        if node.kind == "-" and kinds == [pl.Date, pl.Date]:
+            return self.small(in_days(value._replace(sql=f"({value.sql})")), reached)
         may_be_nan = value.kind.is_float() and may_give_nan(node, operands)
         return self.small(value._replace(sql=f"({value.sql})", may_be_nan=may_be_nan), reached)
+
+    def applied(
+        self, reached: Value | None, value: Value, function: Callable[[pl.Expr], pl.Expr]
+    ) -> Value:
+        """A step that keeps the value's type, and does what Polars' SQL has no words for."""
+        result = self.step(value, reached)
+        self.steps[result.sql] = function(self.steps[result.sql])
+        return result
 
     def atom_type(self, node: Node) -> pl.DataType:
         if node.kind == "column":
@@ -115,9 +133,9 @@ class _Builder:
             test = self.value(condition, undecided)
             value = self.value(outcome, self.narrowed(undecided, test, "IS TRUE"))
             undecided = self.narrowed(undecided, test, "IS NOT TRUE")
-            branches.append(f"WHEN {test.sql} THEN {without_nan(value)}")
+            branches.append(f"WHEN {test.sql} THEN {without_nan(as_text(value))}")
             size += test.size + value.size + _BRANCH_BYTES
-        rest = without_nan(self.value(otherwise, undecided))
+        rest = without_nan(as_text(self.value(otherwise, undecided)))
         return self.small(self.measured(f"(CASE {' '.join(branches)} ELSE {rest} END)"), reached)
 
     def narrowed(self, reached: Value | None, test: Value, verdict: str) -> Value:
@@ -138,7 +156,7 @@ class _Builder:
         if not values.meta.is_row_separable(schema=example.schema):
             raise NotRowWise
         self.steps[name], self.schema[name] = values, example.select(values).dtypes[0]
-        return Value(name, self.schema[name])
+        return Value(name, self.schema[name], is_days=value.is_days)
 
     def measured(self, sql: str) -> Value:
         values = pl.sql_expr(sql)

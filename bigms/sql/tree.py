@@ -73,12 +73,15 @@ class Node:
     words: Sequence[str]
     """The SQL before, between and after the operands; for a column, its name."""
     operands: Sequence["Node"] = ()
+    listed: Sequence["Node"] = ()
+    """The constants of an IN."""
 
     def sql(self, operands: Sequence[str] = ()) -> str:
         if self.kind == "column":
             return '"' + self.words[0].replace('"', '""') + '"'
         pairs = zip(self.words, [*operands, ""], strict=True)
-        return " ".join(text for pair in pairs for text in pair if text)
+        listed = f" ({', '.join(item.sql() for item in self.listed)})" if self.listed else ""
+        return " ".join(text for pair in pairs for text in pair if text) + listed
 
     @property
     def is_atom(self) -> bool:
@@ -94,6 +97,12 @@ class Node:
         with suppress(ValueError):
             return float(self.words[0].strip("()")) if self.kind == "literal" else None
         return None
+
+    @property
+    def text(self) -> str | None:
+        """The value of text in single quotes."""
+        is_text = self.kind == "literal" and self.words[0].startswith("'")
+        return self.words[0][1:-1].replace("''", "'") if is_text else None
 
     @property
     def cast_type(self) -> str:
@@ -275,8 +284,8 @@ class _Parser:
             items.append(self.expression())
         self.expect(")")
         if all(item.kind == "literal" for item in items):
-            listed = ", ".join(item.sql() for item in items)
-            return self.node("IN", ["", f"{negation} IN ({listed})"], value)
+            self.count()
+            return Node("IN", ["", f"{negation} IN"], [value], items)
         tree = self.binary(value, "=", items[0])
         for item in items[1:]:
             tree = self.binary(tree, "OR", self.binary(value, "=", item))

@@ -19,6 +19,7 @@ from bigms.sources.parts import Piece
 from bigms.sources.profiles import Profiler
 from bigms.sources.source import Reader, Table, collect
 from bigms.sources.text_values import Role
+from bigms.sql.arithmetic import SUBSTRINGS
 from bigms.sql.expressions import Derived, Expression, describe_type, require_column
 from bigms.sql.tree import nodes_in
 from bigms.sql.types import as_key, column, is_level, type_name
@@ -191,6 +192,9 @@ class RowPlan:
             and [SKETCH_WIDTH, self.data.replicates.scales],
             # Sums from before casts were made exact must not be reused.
             "exact_casts": "CAST" in self.operations,
+            # Nor those from before these took the meaning that other engines give them.
+            "revised_sql": bool(self.operations & {"ROUND", *SUBSTRINGS})
+            or ("-" in self.operations and pl.Date in self.reader.schema.values()),
         }
         return {
             **self.expressions,

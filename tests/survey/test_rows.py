@@ -136,7 +136,7 @@ def test_derived_columns_build_on_each_other_and_serve_anywhere(work):
         ({"where": "x >= 1 & x <= 3"}, "AND or OR"),
         ({"where": "x == 1 | x == 2"}, "AND or OR"),
         ({"derive": {"day": "DATE '2020-01-01'"}, "where": "day >= 2019-01-01"}, "DATE '"),
-        ({"derive": {"day": "DATE '2020-01-01'"}, "where": "day > '2019-01-01'"}, "DATE '"),
+        ({"derive": {"day": "DATE '2020-01-01'"}, "where": "day > '1/1/2019'"}, "DATE '"),
         ({"derive": {"age": "INTERVAL '3 days'"}, "cells": "age"}, "is a duration"),
         (
             {"derive": {"big": "(x + 3000000) * 3000000 * 3000000"}, "cells": "big"},
