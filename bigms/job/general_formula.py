@@ -4,6 +4,7 @@ import ast
 import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -33,6 +34,8 @@ class Parsed(NamedTuple):
     formula: SimpleFormula
     first_term: Any
     """The first term as written, which formulaic may move."""
+    dated: frozenset[str]
+    """The columns that are read through `.dt`, and so must stay dates."""
 
 
 def parse_with_formulaic(text: str, columns: Collection[str]) -> Index:
@@ -81,9 +84,13 @@ def _parsed(text: str, columns: Collection[str]) -> Index:
         for term in terms
     ]
     beyond = next(filter(None, (found.beyond_safe_set for found in contents.values())), None)
-    return Index(
-        described, Parsed(SimpleFormula(list(as_written)), next(iter(terms), None)), beyond
-    )
+    dated = frozenset(name for found in contents.values() for name in found.dated)
+    for name in dated & {factor.expr for factor in factors}:
+        raise InputError(
+            f"model.index uses {name} both alone and with .dt.", f"Write C({name}) for its levels."
+        )
+    parsed = Parsed(SimpleFormula(list(as_written)), next(iter(terms), None), dated)
+    return Index(described, parsed, beyond)
 
 
 def _not_a_sum(text: str) -> InputError:
@@ -96,6 +103,7 @@ def _not_a_sum(text: str) -> InputError:
 class _Contents(NamedTuple):
     reads: list[str]
     beyond_safe_set: str | None = None
+    dated: Collection[str] = ()
 
 
 def _contents(factor: Factor, columns: Collection[str]) -> _Contents:
@@ -114,7 +122,10 @@ def _contents(factor: Factor, columns: Collection[str]) -> _Contents:
     others = {*TRANSFORMS, *BUILTIN_VALUES, *local_names(tree)}
     names = [n for n in _value_names(tree) if aliases.get(n, n) in columns or n not in others]
     given = {*names, *(name for name in others if name in columns)}
-    return _Contents([aliases.get(name, name) for name in names], beyond_safe_set(tree, given))
+    accessed = (n.value for n in ast.walk(tree) if isinstance(n, ast.Attribute) and n.attr == "dt")
+    dated = [node.id for node in accessed if isinstance(node, ast.Name) and node.id in names]
+    reads, dated = ([aliases.get(name, name) for name in found] for found in (names, dated))
+    return _Contents(reads, beyond_safe_set(tree, given), dated)
 
 
 def _value_names(node: ast.AST) -> Iterator[str]:
@@ -136,6 +147,7 @@ class GeneralRegressors:
     order: list[int]
     levels: dict[str, list[str]]
     """The survey's values of each variable that is not numeric."""
+    dated: frozenset[str]
 
     @property
     def terms(self) -> list[str]:
@@ -145,7 +157,7 @@ class GeneralRegressors:
         scorable = np.ones(values.height, bool)
         for name in self.variables:
             scorable &= values.get_column(name).rename("").is_not_null().to_numpy()
-        data = _to_pandas(values.filter(pl.Series(scorable)), self.variables)
+        data = _to_pandas(values.filter(pl.Series(scorable)), self.variables, self.dated)
         # Formulaic would give a level that it has never seen the reference level's zeros.
         known = _has_known_levels(self.spec, data)
         for name, levels in self.levels.items():
@@ -159,23 +171,24 @@ class GeneralRegressors:
         return matrix[finite][:, self.order], scorable
 
     def level_codes(self, cells: pl.DataFrame) -> list[Ints]:
-        data = _to_pandas(cells, self.variables)
+        data = _to_pandas(cells, self.variables, self.dated)
         categories = [f for f in self.spec.factors if _levels(self.spec, f) is not None]
         values = [*(_factor_values(f, data) for f in categories), *map(data.get, self.levels)]
         return [pd.factorize(np.asarray(column))[0] for column in values]
 
 
 def freeze(index: Index, cells: pl.DataFrame) -> GeneralRegressors:
-    data = _to_pandas(cells, index.variables)
+    data = _to_pandas(cells, index.variables, index.parsed.dated)
     with warnings.catch_warnings():
         # Whatever formulaic warns of here is refused later.
         warnings.simplefilter("ignore")
         require_few_terms(
             index.parsed.formula, lambda factor: _factor_values(factor, data, COUNTING_TRANSFORMS)
         )
-        _, spec = _materialize(
-            index.parsed.formula, _to_pandas(cells, index.variables, integers=True)
-        )
+        whole = _to_pandas(cells, index.variables, index.parsed.dated, integers=True)
+        _, spec = _materialize(index.parsed.formula, whole)
+        for factor in spec.factors:
+            _refuse_type_traps(factor, data, whole)
     if len(set(spec.column_names)) < len(spec.column_names):
         raise InputError(
             "model.index has two terms with one name.", "Rename a column with data.derive."
@@ -183,18 +196,54 @@ def freeze(index: Index, cells: pl.DataFrame) -> GeneralRegressors:
     first = _first_column(index, spec)
     others = [position for position in range(len(spec.column_names)) if position != first]
     levels = {name: list(text.unique()) for name, text in data.items() if text.dtype.kind == "O"}
-    return GeneralRegressors(spec, index.variables, [first, *others], levels)
+    return GeneralRegressors(spec, index.variables, [first, *others], levels, index.parsed.dated)
 
 
-def _to_pandas(values: pl.DataFrame, variables: list[str], integers: bool = False) -> pd.DataFrame:
-    """Convert the variables to a pandas frame of floats and text.
+def _refuse_type_traps(factor: Factor, data: pd.DataFrame, whole: pd.DataFrame) -> None:
+    """Refuse a sum of conditions, which pandas takes for an OR, and a 7 that is spelled 7.0."""
+    if factor.eval_method is not Factor.EvalMethod.PYTHON:
+        return
+    aliases: dict[str, str] = {}
+    tree = ast.parse(sanitize_variable_names(factor.expr, dict.fromkeys(data), aliases))
+
+    def value_of(node: ast.AST, rows: pd.DataFrame) -> Any:
+        columns = {alias: rows[name] for alias, name in aliases.items()}
+        # A piece of a lambda has no value on its own.
+        with suppress(InputError):
+            piece = Factor(ast.unparse(node), eval_method=Factor.EvalMethod.PYTHON)
+            return _factor_values(piece, rows, columns)
+
+    for node in ast.walk(tree):
+        match node:
+            case ast.BinOp(left, ast.Add(), right) if all(
+                np.asarray(value_of(side, data[:1])).dtype == bool for side in (right, left)
+            ):
+                raise InputError(
+                    f"model.index: {factor.expr} adds conditions, which here would mean OR.",
+                    f"To count them, start with 1 * ({ast.unparse(left)}). For OR, write |.",
+                )
+            case ast.Call(ast.Attribute(number, "astype"), [ast.Name("str") | ast.Constant("str")]):
+                found = (np.asarray(value_of(number, rows[:1])).dtype for rows in (data, whole))
+                if [kind.kind for kind in found] == ["f", "i"]:
+                    raise InputError(
+                        f"model.index: {factor.expr} would spell the number 7 as 7.0.",
+                        "Write .astype(int).astype(str).",
+                    )
+
+
+def _to_pandas(
+    values: pl.DataFrame, variables: list[str], dated: Collection[str], integers: bool = False
+) -> pd.DataFrame:
+    """Convert the variables to a pandas frame of floats and text, and dates for those in `dated`.
 
     Integers wrap around in arithmetic, so they serve only to name the terms.
     """
     columns = {}
     for name in variables:
         series = values.get_column(name).rename("")
-        if not (integers and series.dtype.is_integer()):
+        if name in dated and series.dtype in (pl.Date, pl.Datetime):
+            series = series.dt.replace_time_zone(None) if series.dtype == pl.Datetime else series
+        elif not (integers and series.dtype.is_integer()):
             series = series.cast(pl.Float64 if series.dtype.is_numeric() else pl.String)
         columns[name] = series.to_numpy()
     return pd.DataFrame(columns)
@@ -232,6 +281,11 @@ def _factor_values(factor: Factor, data: pd.DataFrame, stand_ins: Mapping[str, A
 def _not_evaluable(cause: str) -> InputError:
     is_bitwise = re.search(r"invert|bitwise|[~^&|]", cause)
     hint = " Write ** for a power; for booleans, 1 - a and a * b." if is_bitwise else ""
+    if "extend beyond" in cause:
+        return InputError(
+            "model.index: a row or a target lies beyond the bounds of a spline.",
+            "Widen its lower_bound and upper_bound, or add extrapolation='clip' to it.",
+        )
     return InputError(f"model.index cannot be evaluated: {cause}.", hint)
 
 
@@ -274,7 +328,7 @@ def require_row_wise(index: Index, regressors: Any, cells: pl.DataFrame, matrix:
     factors = (factor for term in index.parsed.formula for factor in term.factors)
     if all(factor.eval_method is not Factor.EvalMethod.PYTHON for factor in factors):
         return
-    data = _to_pandas(cells, index.variables)
+    data = _to_pandas(cells, index.variables, index.parsed.dated)
     numeric = data.select_dtypes("number")
     extremes = sorted({0, len(data) - 1, *numeric.idxmin(), *numeric.idxmax()})
     # Lopsided repeats move means and quantiles; a row alone moves minima and maxima.
@@ -287,8 +341,20 @@ def require_row_wise(index: Index, regressors: Any, cells: pl.DataFrame, matrix:
         again, _ = _materialize(formula, data.iloc[rows].reset_index(drop=True))
         same = np.isclose(again[:, regressors.order], matrix[rows], rtol=1e-12, atol=0).all(axis=0)
         if not same.all():
+            term = regressors.terms[int(same.argmin())]
             raise InputError(
-                f"model.index: the value of {regressors.terms[int(same.argmin())]} in one row "
-                "depends on other rows.",
-                "Write its constants out, as in I(age - 45).",
+                f"model.index: the value of {term} in one row depends on other rows.",
+                f"Write its constants out, as in {_with_constants(term, regressors.spec)}.",
             )
+
+
+def _with_constants(term: str, spec: ModelSpec) -> str:
+    """An example for a term that found its constants in the rows: for a spline, its own."""
+    for call, state in spec.transform_state.items():
+        if call in term and "knots" in state:
+            ends = {key: float(state[key]) for key in ("lower_bound", "upper_bound")}
+            knots = [float(f"{k:.6g}") for k in state["knots"] if k not in ends.values()]
+            bounds = ", ".join(f"{key}={value!r}" for key, value in ends.items())
+            start = re.sub(r", ((df=)?\d+|knots=\[.*?\]|\w+_bound=[^,]+)", "", call[:-1])
+            return f"{start}, knots={knots}, {bounds})"
+    return "I(age - 45)"

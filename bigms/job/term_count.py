@@ -17,6 +17,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from bigms.job.index import too_many_terms
 from bigms.job.schema import MAX_TERMS
+from bigms.runtime.errors import InputError
 
 # Above the limit, as a formula may take terms away again.
 _MOST_WHILE_EXPANDING = 2 * MAX_TERMS
@@ -42,13 +43,27 @@ def _bounded(operator: Any) -> Any:
     def to_terms(left: Any, right: Any) -> Any:
         exponent = str(next(iter(right), "")) if operator.symbol in ("**", "^") else ""
         if exponent.isdigit() and next(iter(right)).degree == 0:
+            if len(left) == 1 and int(exponent) > 1:
+                raise _lost_power(next(iter(left)), int(exponent))
             return _power(left, int(exponent))
         if operator.symbol in ("*", ":"):
             _require_few_products(left, right)
+            if len(left) == len(right) == 1:
+                first, second = (set(next(iter(side)).factors) for side in (left, right))
+                for factor in first & second:
+                    raise _lost_power(factor, 2)
         return _few(operator.to_terms(left, right))
 
     order = {"precedence": operator.precedence, "associativity": operator.associativity}
     return Operator(operator.symbol, arity=2, to_terms=to_terms, **order)
+
+
+def _lost_power(term: Any, exponent: int) -> InputError:
+    base = f"({str(term).replace(':', ' * ')})" if ":" in str(term) else term
+    return InputError(
+        f"model.index crosses {term} with itself, which in a formula is just {term}.",
+        f"For a power, write I({base}**{exponent}).",
+    )
 
 
 def _power(terms: Any, exponent: int) -> Any:

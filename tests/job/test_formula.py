@@ -1,6 +1,11 @@
+import datetime as dt
+import re
+
 import polars as pl
 import pytest
 
+from bigms.job.formula import fit_regressors, parse_index
+from bigms.runtime.errors import InputError
 from tests.helpers import from_counts, synthetic
 
 
@@ -45,7 +50,7 @@ def test_a_term_that_depends_on_other_rows_is_refused(term, work):
     [
         ({"index": "g + x"}, "first term, g, is categorical"),
         ({"index": "C(x)"}, "is categorical"),
-        ({"index": "I(x.astype(str))"}, "is categorical"),
+        ({"index": "I(x.astype(int).astype(str))"}, "is categorical"),
         ({"where": "x = 3"}, "is 3 in every cell"),
         ({"index": "y ~ x"}, "no ~ or |"),
         ({"index": "x +* (g"}, "cannot parse"),
@@ -128,3 +133,53 @@ def test_a_term_that_leaves_needless_cells_says_how_to_pool_them(index, warning,
 )
 def test_cells_that_the_model_tells_apart_get_no_such_warning(keys, work):
     assert "a cell for each value" not in work.run(synthetic(), **keys).warnings
+
+
+@pytest.mark.parametrize(
+    ("index", "advice"),
+    [
+        ("x + x**2", "write I(x**2)"),
+        ("x + x^3", "write I(x**3)"),
+        ("x + x:x", "write I(x**2)"),
+        ("x + psu*psu", "write I(psu**2)"),
+        ("x + x:g:x", "write I(x**2)"),
+        ("x + I((psu > 3) + (stratum > 2))", "start with 1 * (psu > 3)"),
+        ("x + I(g.isin(['a']) + psu.between(1, 3))", "adds conditions"),
+        ("x + I(psu.astype(str) == '1')", ".astype(int).astype(str)"),
+    ],
+)
+def test_a_formula_that_would_not_mean_what_it_says_is_refused(index, advice):
+    rows = synthetic(n=50)
+    with pytest.raises(InputError, match=re.escape(advice)):
+        fit_regressors(parse_index(index, rows.columns), rows)
+
+
+def test_conditions_are_counted_and_dates_keep_their_parts():
+    days = [dt.date(2020, month, 1) for month in (1, 5, 9)]
+    rows = pl.DataFrame({"b": [0, 1, 1], "c d": [0, 0, 1], "day": days})
+    formula = "I(1 * (b > 0) + (`c d` > 0)) + I(day.dt.month) + I(b.astype(int).astype(str) == '1')"
+    regressors, matrix = fit_regressors(parse_index(formula, rows.columns), rows)
+    assert matrix[:, [0, 2, 3]].T.tolist() == [[0, 1, 2], [1, 5, 9], [0, 1, 1]]
+    unseen = rows.with_columns(day=dt.date(2021, 3, 3))
+    assert regressors.evaluate(unseen)[0][:, 2].tolist() == [3, 3, 3]
+
+
+def test_a_date_s_month_runs_as_if_derived(work):
+    rows = synthetic(n=600).with_columns(day=pl.date(2020, pl.col("stratum") + 1, 1))
+    grid = {"x": [1], "day": ["2021-03-09"]}
+    found = work.run(rows, index="x + I(day.dt.month)", grid=grid)
+    month = {"month": "EXTRACT(MONTH FROM day)"}
+    expected = work.run(rows, index="x + month", derive=month, grid={"x": [1], "month": [3]})
+    assert found.targets.select("lower", "upper").equals(expected.targets.select("lower", "upper"))
+
+
+@pytest.mark.parametrize("spline", ["bs(psu, df=4)", "bs(psu, 4, degree=2)"])
+def test_the_advice_for_a_spline_can_be_pasted(spline):
+    rows = synthetic(n=50)
+    with pytest.raises(InputError, match=r"lower_bound=0\.0, upper_bound=8\.0") as caught:
+        fit_regressors(parse_index(f"x + {spline}", rows.columns), rows)
+    advised = str(caught.value).partition("as in ")[2].removesuffix(".")
+    regressors, matrix = fit_regressors(parse_index(f"x + {advised}", rows.columns), rows)
+    assert matrix.shape == (50, 6)
+    with pytest.raises(InputError, match="beyond the bounds of a spline"):
+        regressors.evaluate(rows.with_columns(psu=9))
