@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 import numpy as np
 import polars as pl
 
-from bigms.method.bounds import union_bounds
+from bigms.method.bounds import deciding_bounds, union_bounds
 from bigms.method.constraints import Polytope
 from bigms.runtime.arrays import Floats, Ints
 
@@ -26,6 +26,8 @@ class Grounds(NamedTuple):
     problem: Hashable
     """The same for all fits that have these polytopes."""
     polytopes: Mapping[int, Polytope]
+    has_band: bool
+    """Whether a band bounds the index of the targets that are left open."""
     models: Mapping[Any, Any]
     """All that the run fitted to the rows, each under its basis's key."""
 
@@ -83,16 +85,17 @@ class Bounds(Basis):
 
     problem: Hashable
     polytopes: Mapping[int, Polytope]
+    skips_open: bool
 
     @classmethod
     def of(cls, grounds: Grounds) -> Self:
-        return cls(grounds.problem, grounds.polytopes)
+        return cls(grounds.problem, grounds.polytopes, grounds.has_band)
 
     def ends(self, targets: Targets) -> Floats:
         """Bound each target's index. Shape: 2 × targets."""
-        return targets.shared(
-            self.name, self.problem, lambda: union_bounds(self.polytopes.values(), targets.matrix)
-        )
+        solve = deciding_bounds if self.skips_open else union_bounds
+        polytopes, key = self.polytopes.values(), (self.problem, self.skips_open)
+        return targets.shared(self.name, key, lambda: solve(polytopes, targets.matrix))
 
     def place(self, targets: Targets, cell_signs: Ints) -> Ints:
         lower, upper = self.ends(targets)

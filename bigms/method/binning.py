@@ -19,6 +19,8 @@ from bigms.runtime.arrays import Floats, Ints
 _ROWS_PER_EXACT_CELL, _FEW_VALUES = 30, 20
 # Past these, cells would cost much time and get hardly any signs.
 _MOST_BINNED, _MOST_CELLS, _FEWEST_ROWS_PER_CELL = 6, 50_000, 5
+# Past this, a raw target's two linear programs cost a hundred times its band, and label few.
+_MOST_TERMS_WITH_BINS = 16
 _TYPICAL_VARIANCE, _MOST_BINS = 0.1, 200
 # Many edges follow the cube root of the density, between the quantiles at these tails.
 _TOWARDS_WIDTH, _TAIL, _STRIDE = 2 / 3, 0.001, 9
@@ -70,6 +72,10 @@ def choose_bins(
     many = [n for n in index.variables if sizes[n] > _FEW_VALUES and n not in given and is_thin]
     if may_choose:
         if many and Bounds not in bases_of(job.inference):
+            return None
+        levels = [n for n in index.variables if n not in extent.ranges or index.has_category(n)]
+        n_terms = 1 + len(index.terms) + sum(sizes[name] - 2 for name in levels)
+        if n_terms > _MOST_TERMS_WITH_BINS and set(many) - set(levels) and not job.model.bins:
             return None
         fixed = {*job.model.by, *job.model.cells, *chosen}
         fixed |= {name for term in index.terms if not term.is_bare for name in term.variables}

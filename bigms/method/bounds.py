@@ -1,6 +1,7 @@
 """Lower and upper bounds on the index, for many targets over one polytope."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,8 @@ _MAX_POOL_WIDTH = 64
 _RANK_TOLERANCE = 1e-11
 # Beside an objective's greatest part, the solver's tolerances could overlook this share of it.
 _OVERLOOKED = 1e-8
+# Witnesses come from rounds of this many targets, and lie this far from a vertex at most.
+_WITNESS_ROUNDS, _WITNESS_REACH, _CLEAR = (8, 32, 128, 512), 1e3, 1e-7
 Minimizer = Callable[[Polytope, Floats], tuple[Floats, Bools]]
 
 
@@ -69,6 +72,52 @@ def union_bounds(polytopes: Iterable[Polytope], targets: Floats) -> Floats:
         [_ends(p.matrix, p.rhs, p.sizes, np.array(p.scale), p.floors, targets) for p in polytopes]
     )
     return np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
+
+
+def deciding_bounds(polytopes: Collection[Polytope], targets: Floats) -> Floats:
+    """The same where the bounds give a label, and −inf and inf where they straddle zero.
+
+    Two coefficient vectors that fit, and give a target opposite signs, prove that it is open. A
+    few such witnesses serve most open targets, which then need no program of their own.
+    """
+    sizes = next(iter(polytopes)).sizes
+    rest, reached = np.arange(len(targets)), np.zeros((2, len(targets)), bool)
+    for n in (n for n in _WITNESS_ROUNDS if len(rest) > 8 * n):
+        picked = np.linspace(0, len(rest) - 1, n).astype(int)
+        side, place = np.nonzero(~reached[:, picked])
+        costs = targets[rest[picked[place]], 1:] / sizes[1:] * (1 - 2 * side)[:, None]
+        found = np.unique(np.vstack([_witnesses(each, costs) for each in polytopes]), axis=0)
+        step = (1 << 17) // len(found) + 1
+        for some in (slice(start, start + step) for start in range(0, len(rest), step)):
+            scaled = targets[rest[some]] / sizes
+            index, clear = found @ scaled.T, _CLEAR * np.abs(scaled).sum(axis=1)
+            reached[:, some] |= index.min(axis=0) < -clear, index.max(axis=0) > clear
+        is_left = ~reached.all(axis=0)
+        rest, reached = rest[is_left], reached[:, is_left]
+        if n > _WITNESS_ROUNDS[1] and (~is_left).sum() < 4 * n:
+            break
+    ends = np.repeat([[-np.inf], [np.inf]], len(targets), axis=1)
+    if len(rest):
+        solved = union_bounds(polytopes, targets[rest])
+        is_decided = (solved[0] >= 0) | (solved[1] <= 0)
+        ends[:, rest[is_decided]] = solved[:, is_decided]
+    return ends
+
+
+def _witnesses(polytope: Polytope, costs: Floats) -> Floats:
+    """Coefficients that fit and make each cost small, for scaled regressors, at most 1 in size."""
+    width, rhs = costs.shape[1], polytope.rhs
+    centre = np.zeros(width)
+    if len(rhs) and (vertex := Program(polytope.matrix, rhs).minimize(centre)) is not None:
+        centre = vertex
+    matrix = np.vstack([polytope.matrix, np.eye(width), -np.eye(width)])
+    boxed = replace(
+        polytope, matrix=matrix, rhs=np.append(rhs, np.r_[centre, -centre] - _WITNESS_REACH)
+    )
+    costs = costs[costs.any(axis=1)]
+    points, unbounded = minimize_in_batch(boxed, costs / np.linalg.norm(costs, axis=1)[:, None])
+    found = np.insert(np.vstack([centre, points[~unbounded]]), 0, polytope.scale, axis=1)
+    return np.asarray(found / np.abs(found).max(axis=1, keepdims=True))
 
 
 @remembered

@@ -339,7 +339,10 @@ class Fitted:
             signs = region.cell_signs(group.scores(fit.scenario), signs, math.log(alpha))
             scale = int(np.sign(sum(variant.scale for variant in group.variants)))
             solved = fit.solution.problem, fit.solution.polytopes
-            grounds = Grounds(fit.group, tau, alpha, scale, *solved, boundaries)
+            has_band = region.band is not None
+            if region.band and group.has_exact_cells:
+                has_band = not boundaries[BoundaryKey(region.band.name, tau, fit.group)].failure
+            grounds = Grounds(fit.group, tau, alpha, scale, *solved, has_band, boundaries)
             bases = tuple(basis.of(grounds) for basis in region.bases)
             complete.append(replace(fit, bases=bases, cell_signs=signs * group.has_exact_cells))
         return cls(job, cells, moments, groups, complete, labels, boundaries)

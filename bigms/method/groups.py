@@ -12,7 +12,7 @@ import polars as pl
 from bigms.job.formula import Regressors, fit_regressors, require_varying_first_term
 from bigms.job.formula_warnings import about_formula
 from bigms.job.index import Index
-from bigms.job.schema import MAX_GROUPS, Model
+from bigms.job.schema import MAX_GROUPS, MAX_TERMS, Model
 from bigms.method.constraints import NEGLIGIBLE, Constraints, Polytope, fitting_polytopes
 from bigms.method.design import SurveyDesign
 from bigms.method.intervals import interval_layers, variants_of, with_stand_ins
@@ -23,7 +23,7 @@ from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import describe_cell, listing, suggest
 
-_FEW_VALUES = 1 << 10
+_FEW_VALUES, _ENOUGH_POINTS = 1 << 10, 10_000
 _ROUNDING, _LARGEST = 1e-9, 1e100
 _EXACT, _REFUSED, _DOUBTFUL = 1e-13, 1e-7, 1e-5
 
@@ -109,7 +109,11 @@ def make_groups(
     If each group is pooled into one cell, `points` has rows with all its levels, sorted likewise.
     With `only`, just the groups with those numbers are built.
     """
-    examples = with_stand_ins(cells, model.interval_columns) if points is None else points
+    examples = (
+        with_stand_ins(cells, model.interval_columns)
+        if points is None
+        else _thinned(points, model.by)
+    )
     whole, matrix = fit_regressors(index, examples)
     require_varying_first_term(index, matrix)
     _check_term_names(model, whole.terms)
@@ -156,6 +160,21 @@ def make_groups(
         if model.bounds or model.contrasts:
             warnings[-1] += " Bounds and contrasts that would mean something else are left out."
     return groups, warnings
+
+
+def _thinned(points: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
+    """Keep some of the points: enough to show each group's levels and each number's extremes."""
+    is_kept = np.arange(points.height) % (points.height // _ENOUGH_POINTS + 1) == 0
+    group = np.zeros(points.height, int)
+    for number, span in enumerate(group_spans(points, by)):
+        group[span], is_kept[span.start] = number, True
+    for values in (values.rename("value") for values in points.iter_columns()):
+        if values.dtype.is_numeric() and values.n_unique() > MAX_TERMS * (group[-1] + 1):
+            is_kept[[values.arg_min(), values.arg_max()]] = True
+        else:
+            pairs = values.to_frame().select(pl.struct("value", group=group).is_first_distinct())
+            is_kept |= pairs.to_series().to_numpy()
+    return points.filter(is_kept)
 
 
 def group_spans(cells: pl.DataFrame, by: Sequence[str]) -> list[slice]:

@@ -44,6 +44,7 @@ _BOUNDS, _ABSTAIN, _REJECTED, _UNSCORABLE = map(
     REASONS.index, ("bounds", "abstain", "rejected", "unscorable")
 )
 _BY_CELL, _BY_BOUNDS, _NO_BASIS = 0, 1, len(BASES)
+_MOST_VALUES = 1 << 22
 
 # Scenarios whose linear programs are the same, each with a fit for every group.
 Case = list[list[Fit]]
@@ -55,6 +56,8 @@ class Labelled(NamedTuple):
     """Those of the targets table, without the user's."""
     counts: Ints
     """COUNTS for each group, and last for the targets of no group."""
+    weights: Floats
+    """SHARES for each group, as sums of the targets' weights. All 0 if they have none."""
 
 
 class Part(NamedTuple):
@@ -139,7 +142,15 @@ class Labeller:
         """The same, with draws that depend on a target's variables alone."""
         return replace(self, decision=self.decision.model_copy(update={"id": None}))
 
-    def label(self, values: pl.DataFrame, cases: Sequence[Case]) -> Iterator[Labelled]:
+    def slices(self, n_rows: int) -> list[slice]:
+        """Cut a batch into parts whose regressors take little memory."""
+        size = _MOST_VALUES // max(len(each.terms) for each in self.formulas.regressors)
+        return [slice(start, start + size) for start in range(0, max(n_rows, 1), size)]
+
+    def label(
+        self, values: pl.DataFrame, cases: Sequence[Case], weight: Floats | None = None
+    ) -> Iterator[Labelled]:
+        """Label a batch in each scenario in turn."""
         n, group = values.height, self.formulas.groups_of(values)
         parts, draws, cell = self._parts(values), self.draws(values), self._cells(values)
         log_odds, outside, anywhere = np.full(n, np.nan), np.zeros(n), self.ranges.outside(values)
@@ -159,21 +170,17 @@ class Labeller:
                 if self.logits:
                     is_above = log_odds > scipy.special.logit(row["tau"])
                     row["logit_label"] = np.where(np.isnan(log_odds), np.nan, is_above)
-                columns, counts = self._label(fits, parts, cell, draws, group, row["tau"])
+                placed = parts, cell, draws, group
+                columns, counts, weights = self._label(fits, *placed, row["tau"], weight)
                 counts = np.column_stack([counts, n_outside])
-                yield Labelled(row["scenario"], columns | extras | row, counts)
+                yield Labelled(row["scenario"], columns | extras | row, counts, weights)
 
     def weigh(self, values: pl.DataFrame, weight: Floats, cases: Sequence[Case]) -> Floats:
         """Add up the weight behind each of SHARES, by scenario and group. Cases must be all."""
         totals = np.zeros((sum(map(len, cases)), len(self.formulas.regressors), len(SHARES)))
-        parts, draws, cell = self._parts(values), self.draws(values), self._cells(values)
-        for fits in (fits for case in cases for fits in case):
-            cell_signs = self._cell_signs(fits, cell)
-            for number, rows, targets in parts:
-                fit, drawn = fits[number], None if draws is None else draws[rows]
-                found = grade(fit, targets, cell_signs[rows])
-                at = fit.scenario.scenario, number
-                totals[at] = _weights(fit, found, weight[rows], self.decision, drawn)
+        for some in self.slices(values.height):
+            for labelled in self.label(values[some], cases, weight[some]):
+                totals[labelled.scenario] += labelled.weights
         return totals
 
     def _parts(self, values: pl.DataFrame) -> list[Part]:
@@ -205,11 +212,12 @@ class Labeller:
         draws: Floats | None,
         group: Ints,
         tau: float | Floats,
-    ) -> tuple[dict[str, Any], Ints]:
-        """One scenario's result columns and counts."""
+        weight: Floats | None,
+    ) -> tuple[dict[str, Any], Ints, Floats]:
+        """One scenario's result columns, counts and weights."""
         n, cell_signs = len(group), self._cell_signs(fits, cell)
         ends, estimate = np.full((2, n), np.nan), np.full(n, np.nan)
-        is_contradicted = np.zeros(n, bool)
+        is_contradicted, weights = np.zeros(n, bool), np.zeros((len(fits), len(SHARES)))
         labels, reasons, basis = (
             np.full(n, v, np.int8) for v in (NO_LABEL, _UNSCORABLE, _NO_BASIS)
         )
@@ -219,6 +227,8 @@ class Labeller:
             labels[rows], reasons[rows] = _decided(fit, found.side, self.decision, drawn)
             basis[rows], is_contradicted[rows] = found.basis, found.is_contradicted
             ends[:, rows] = _shown_ends(fit, targets, found)
+            if weight is not None:
+                weights[number] = _weights(fit, found, weight[rows], self.decision, drawn)
             if fit.band:
                 estimate[rows] = fit.band.estimates(targets.matrix)
         means = self.own_cells.means[cell] if self.own_cells else np.nan
@@ -241,7 +251,8 @@ class Labeller:
             group[is_straddling],
             group[is_contradicted],
         )
-        return columns, np.column_stack([np.bincount(c, minlength=len(fits) + 1) for c in chosen])
+        counts = np.column_stack([np.bincount(c, minlength=len(fits) + 1) for c in chosen])
+        return columns, counts, weights
 
     def _cells(self, values: pl.DataFrame) -> Ints:
         return self.own_cells.find(values) if self.own_cells else np.zeros(values.height, np.int8)
@@ -314,10 +325,11 @@ def weigh_cells(group: Group, fits: list[Fit], job: Job) -> list[Floats]:
         names = [c for name in sorted(group.regressors.variables) for c in ends.get(name, [name])]
         draws = uniform_draws([group.cells.get_column(name) for name in names], job.decision.seed)
     targets, shares = Targets(group.cells, group.constraints.regressors[0]), []
-    if polytopes:
-        # A cell that spans intervals is bounded as a whole, and not as a point.
-        targets.shared(Bounds.name, fits[0].solution.problem, lambda: cell_bounds(group, polytopes))
     for fit in fits:
+        # A cell that spans intervals is bounded as a whole, and not as a point.
+        if polytopes:
+            key = fit.solution.problem, False
+            targets.shared(Bounds.name, key, lambda: cell_bounds(group, polytopes))
         found = grade(fit, targets, fit.cell_signs)
         shares.append(_weights(fit, found, group.moments.weight, job.decision, draws))
     return shares

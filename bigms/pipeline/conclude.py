@@ -101,10 +101,10 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
     fitted = replace(fitted, ranges=record.columns.ranges)
     with stages.stage("label"):
         draft.targets.prepare(stages, f"{staging}/{SCRATCH}")
-        counts, target_files = label_targets(
+        counts, shares, target_files = label_targets(
             draft.targets, fitted, points, renames, stages, staging
         )
-        tally = Tally(counts, draft.evidence.shares(fitted))
+        tally = Tally(counts, draft.evidence.shares(fitted) if shares is None else shares)
     with stages.stage("write"):
         tables = {MOMENTS.file: MOMENTS.frame(moments.columns)}
         if job.model.logit:

@@ -1,5 +1,6 @@
 """Builds a run's tables from its fits, and labels and writes its targets a block at a time."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -13,7 +14,7 @@ from scipy import special
 from bigms.method.binning import Points
 from bigms.method.fits import Fit, Fitted
 from bigms.method.groups import are_small
-from bigms.method.labels import COUNTS, SHARES, Case, Labeller, cases_of, weigh_cells
+from bigms.method.labels import COUNTS, SHARES, Case, Labelled, Labeller, cases_of, weigh_cells
 from bigms.method.logit import Spread
 from bigms.method.scenarios import Scenario
 from bigms.results.tables import (
@@ -61,11 +62,16 @@ def label_targets(
     renames: dict[str, str],
     stages: Stages,
     folder: str,
-) -> tuple[Ints, list[str]]:
-    """Label and write the targets. Returns the counts, and the names of the files."""
+) -> tuple[Ints, Floats | None, list[str]]:
+    """Label and write the targets.
+
+    Returns the counts, the shares if the targets are the whole population, and the files' names.
+    """
     n_threads = stages.executor.n_threads
     observed = points.values.filter(points.weight > 0) if points else fitted.cells
     targets, blocks = plan.blocks(observed, n_threads)
+    is_population = points and points.is_complete and plan.are_observed
+    weight = points.weight[points.weight > 0] if points and is_population else None
     cases = cases_of(fitted)
     # Use as few tasks as will fill the workers, since each task rebuilds its block's regressors.
     n_lots = min(len(cases), math.ceil(2 * n_threads / len(blocks)))
@@ -73,18 +79,20 @@ def label_targets(
     lots = [graph.share(cases[first::n_lots]) for first in range(n_lots)]
     shared = graph.share(Labeller.of(fitted)), graph.share(targets)
     store_of(folder).make_folder(f"{folder}/{TARGETS.file}")
-    tasks = [
-        graph.add(label_block, *shared, block, lot, renames, folder, number)
-        for number, block in enumerate(blocks)
-        for lot in lots
-    ]
+    tasks = []
+    for number, block in enumerate(blocks):
+        of_block = None if weight is None else weight[block.start : block.stop]
+        place = renames, folder, number
+        tasks += [graph.add(label_block, *shared, block, of_block, lot, *place) for lot in lots]
     counts = np.zeros((len(fitted.by_scenario), len(fitted.groups) + 1, len(COUNTS)), np.int64)
-    files = []
-    for by_scenario, names in stages.compute(graph, tasks):
-        counts[list(by_scenario)] += list(by_scenario.values())
-        files += names
+    shares, files = np.zeros((len(counts), len(fitted.groups), len(SHARES))), []
+    for name, labelled in itertools.chain(*stages.compute(graph, tasks)):
+        counts[labelled.scenario] += labelled.counts
+        shares[labelled.scenario] += labelled.weights
+        files.append(name)
     require_unchanged(part.file for part in plan.parts)
-    return counts, files
+    shares /= [[group.moments.total_weight] for group in fitted.groups]
+    return counts, shares if is_population else None, files
 
 
 def population_shares(fitted: Fitted, points: Points | None, stages: Stages) -> Floats:
@@ -114,22 +122,25 @@ def label_block(
     labeller: Labeller,
     targets: TargetBlocks,
     block: object,
+    weight: Floats | None,
     cases: list[Case],
     renames: dict[str, str],
     folder: str,
     block_number: int,
-) -> tuple[dict[int, Ints], list[str]]:
-    totals: dict[int, Ints] = {}
-    files = []
-    for batch_number, (shown, values) in enumerate(targets.batches(block)):
-        shown = shown.rename(renames, strict=False)
-        for scenario, columns, counts in labeller.label(values, cases):
+) -> list[tuple[str, Labelled]]:
+    """Label a block of targets into files. Returns each file's name and totals."""
+    written = []
+    batches = ((b, some) for b in targets.batches(block) for some in labeller.slices(len(b.shown)))
+    for number, (batch, some) in enumerate(batches):
+        shown = batch.shown[some].rename(renames, strict=False)
+        of_slice = None if weight is None else weight[some]
+        for labelled in labeller.label(batch.values[some], cases, of_slice):
             # Readers take the parts in the order of their names.
-            place = f"{scenario:04}-{block_number:07}-{batch_number:05}"
-            files.append(f"{TARGETS.file}/part-{place}.parquet")
-            write_frame(TARGETS.frame(columns, shown), f"{folder}/{files[-1]}")
-            totals[scenario] = totals.get(scenario, 0) + counts
-    return totals, files
+            place = f"{labelled.scenario:04}-{block_number:07}-{number:05}"
+            name = f"{TARGETS.file}/part-{place}.parquet"
+            write_frame(TARGETS.frame(labelled.columns, shown), f"{folder}/{name}")
+            written.append((name, labelled._replace(columns={})))
+    return written
 
 
 def scenario_table(fitted: Fitted, tally: Tally, renames: dict[str, str]) -> pl.DataFrame:

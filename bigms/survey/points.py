@@ -153,10 +153,7 @@ def weigh_points(
     labeller: Labeller, cases: list[Case], values: pl.DataFrame, weight: Floats
 ) -> Floats:
     """Add up the weight behind each share, by scenario and group."""
-    # The linear programs gain from large blocks, and a band from small ones.
-    size = len(weight) if any(case[0][0].bounds for case in cases) else SLICE_ROWS
-    slices = (slice(start, start + size) for start in range(0, len(weight), size))
-    return add_weights(*(labeller.weigh(values[some], weight[some], cases) for some in slices))
+    return labeller.weigh(values, weight, cases)
 
 
 def weigh_pieces(

@@ -89,3 +89,25 @@ def test_certificates_catch_a_walk_that_goes_wrong(name, value, monkeypatch):
         index_bounds(polytope, targets, minimize_plainly),
         atol=1e-9,
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_witnesses_spare_open_targets_their_programs_and_change_no_label(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    cells, targets = (np.insert(random.normal(size=(n, 3)), 1, 1, axis=1) for n in (80, 3000))
+    index = cells @ [1, 0.2, -0.7, 0.4]
+    signs, free = (np.sign(index) * (np.abs(index) > 1.2)).astype(np.int8), np.full(3, np.inf)
+    polytopes = [Constraints.of(cells, 1, -free, free).polytope(signs, 0.1 * seed)]
+    whole, solved = bounds.union_bounds(polytopes, targets), []
+    is_open = (whole[0] < 0) & (whole[1] > 0)
+    assert 300 < is_open.sum() < 2700
+
+    def counting(polytopes, rows, plain=bounds.union_bounds):
+        solved.append(len(rows))
+        return plain(polytopes, rows)
+
+    monkeypatch.setattr(bounds, "union_bounds", counting)
+    found = bounds.deciding_bounds(polytopes, targets)
+    assert np.isinf(found[:, is_open]).all()
+    np.testing.assert_allclose(found[:, ~is_open], whole[:, ~is_open], atol=1e-9)
+    assert sum(solved) - (~is_open).sum() < 0.1 * is_open.sum()
