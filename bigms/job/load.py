@@ -17,6 +17,7 @@ from pydantic_core import ErrorDetails
 
 from bigms.job.schema import Data, Job, Quantiles, Section, Steps
 from bigms.runtime.errors import InputError
+from bigms.runtime.store import with_slashes
 from bigms.runtime.text import suggest
 
 # What a starter job has wherever the user must choose.
@@ -197,14 +198,18 @@ def _resolve(key: str, value: Any, base: str) -> Any:
     if may_be_glob and glob.has_magic(value) and not os.path.exists(os.path.join(base, value)):
         # Brackets in the folder's own name are no pattern.
         base = glob.escape(base)
-    return os.path.normpath(os.path.join(base, value))
+    return with_slashes(os.path.normpath(os.path.join(base, value)))
 
 
 def _checked_url(key: str, url: str) -> str:
     """Accept an s3:// or file:// URL. No message repeats it, since it may hold a secret."""
     scheme, _, rest = url.partition("://")
     if scheme == "file":
-        return os.path.abspath(unquote(rest.removeprefix("localhost")))
+        path = unquote(rest.removeprefix("localhost"))
+        # On Windows, a slash comes before a drive, and a server's name has lost its two.
+        forms = [path[1:]] if path.startswith("/") else [path, f"//{path}"]
+        path = next((form for form in forms if os.path.splitdrive(form)[0]), path)
+        return with_slashes(os.path.abspath(path))
     if scheme != "s3":
         raise InputError(f"{key}: bigms takes s3:// and file:// URLs, but not {scheme[:10]}://.")
     if not re.fullmatch(r"[\w.-]+(/.*)?", rest) or re.search(r"\?[\w-]+=", rest):

@@ -50,11 +50,12 @@ class Cluster:
     def _workers(self) -> dict[str, int]:
         """Wait for a worker, check any new ones, and give the threads of each."""
         deadline = time.monotonic() + self._patience
-        while not (threads := self._ask_scheduler("ncores")):
+        while not (threads := self._ask_scheduler("ncores_running")):
             if time.monotonic() > deadline:
                 raise BigmsError(
                     f"The scheduler {self._address} has had no workers for {self._patience:g} s.",
-                    "Start some with `dask worker`, or raise --wait.",
+                    "Start some with `dask worker`, or raise --wait. One that has paused for "
+                    "lack of memory does not count: allow 1.5 GB for each thread.",
                 )
             time.sleep(_POLL_SECONDS / 5)
         if new := sorted(threads.keys() - self._checked):

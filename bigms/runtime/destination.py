@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Final
@@ -13,8 +14,12 @@ from bigms.runtime.text import listing
 
 MANIFEST: Final = "manifest.json"
 FORMAT: Final = "bigms"
-# File browsers leave these in any folder that they show.
-_BROWSER_FILES = {".DS_Store", "Thumbs.db"}
+# File browsers, editors and network disks leave these in any folder that they touch.
+_LITTER = re.compile(
+    r"\.DS_Store|\._.*|Icon\r|(eh)?Thumbs\.db|desktop\.ini|.*:Zone\.Identifier|\.directory"
+    r"|~\$.*|\.~lock\..*#|\.nfs[0-9a-f]+",
+    re.IGNORECASE,
+)
 
 
 def real_path(path: str) -> str:
@@ -58,7 +63,7 @@ def check_destination(path: str, keep: Iterable[str] = ()) -> str:
         bucket = folder.split("/")[2]
         raise InputError(f"output.path: the bucket {bucket} does not exist.") from None
     ours = _files_named_in(f"{folder}/{MANIFEST}") | _files_named_in(journal_of(folder))
-    if others := [f for f in found if f not in ours and f.rpartition("/")[2] not in _BROWSER_FILES]:
+    if others := [f for f in found if f not in ours and not _LITTER.fullmatch(f.split("/")[-1])]:
         raise InputError(
             f"The output folder {folder} holds files that bigms did not write: {listing(others)}.",
             "Move them, or choose another folder.",

@@ -76,7 +76,7 @@ def _replacing_on_disk(path: str, before_commit: Callable[[], None]) -> Iterator
         staging = area / f"staging-{uuid.uuid4().hex}"
         try:
             staging.mkdir()
-            yield str(staging)
+            yield staging.as_posix()
             _sync([*staging.rglob("*"), staging])
             before_commit()
             _swap(staging, folder, area / "previous")
@@ -119,7 +119,13 @@ def _swap(staging: Path, folder: Path, previous: Path) -> None:
         shutil.copymode(folder, staging)
         if _exchange(staging, folder):
             return
-        folder.rename(previous)
+        try:
+            folder.rename(previous)
+        except PermissionError as error:
+            raise BigmsError(
+                f"Cannot replace {folder}: {error.strerror}.",
+                "Close any program that has one of its files open, and run again.",
+            ) from None
     staging.rename(folder)
 
 

@@ -8,6 +8,7 @@ import errno
 import io
 import os
 import re
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from fnmatch import fnmatchcase
@@ -28,7 +29,8 @@ T = TypeVar("T")
 # PyArrow fetches this much to find a footer, so a file no larger is fetched once, whole.
 SMALL_BYTES = 1 << 16
 _REFUSED = ("403", "AccessDenied")
-_CONDITION_FAILED = ("PreconditionFailed", "ConditionalRequestConflict")
+# The waits before a conditional write is tried again, after it met another request in flight.
+CONFLICT_SECONDS = (0.1, 0.5, 2.0)
 
 
 class S3(Store):
@@ -104,14 +106,18 @@ class S3(Store):
         None may also mean that the write was done, and that a retry then met its own object.
         """
         condition = {"IfNoneMatch": "*"} if version is None else {"IfMatch": version}
-        try:
-            return str(self._request("put_object", path, Body=content, **condition)["ETag"])
-        except FileNotFoundError:
-            return None
-        except S3Failure as failure:
-            if failure.code in _CONDITION_FAILED:
+        waits = list(CONFLICT_SECONDS)
+        while True:
+            try:
+                return str(self._request("put_object", path, Body=content, **condition)["ETag"])
+            except FileNotFoundError:
                 return None
-            raise
+            except S3Failure as failure:
+                if failure.code == "PreconditionFailed":
+                    return None
+                if failure.code != "ConditionalRequestConflict" or not waits:
+                    raise
+            time.sleep(waits.pop(0))
 
     def _matches(self, folder: str, parts: list[str]) -> Iterator[str]:
         if parts in ([], [""]):

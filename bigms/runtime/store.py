@@ -16,6 +16,17 @@ from typing import BinaryIO, NamedTuple
 
 UNFINISHED = ".unfinished"
 _SECOND = 10**9
+_TAIL_BYTES = 1 << 16
+
+
+def with_slashes(path: str) -> str:
+    """The path as bigms keeps all paths: parted by `/`, which Windows takes too."""
+    return path.replace(os.path.sep, "/")
+
+
+def _has_change_times() -> bool:
+    """Whether st_ctime is the time of the last change. On Windows it is that of the creation."""
+    return os.path.sep == "/"
 
 
 class Entry(NamedTuple):
@@ -28,7 +39,7 @@ class Entry(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.path.replace("\\", "/").rpartition("/")[2]
+        return self.path.rpartition("/")[2]
 
 
 class Store(ABC):
@@ -86,20 +97,25 @@ class Disk(Store):
     def real_path(self, path: str) -> str:
         folder, name = os.path.split(path)
         if name in ("", ".", "..") or os.path.islink(path):
-            return os.path.realpath(path)
-        return os.path.join(self._real_folder(folder), name)
+            return with_slashes(os.path.realpath(path))
+        return with_slashes(os.path.join(self._real_folder(folder), name))
 
     def stat(self, path: str) -> Entry | None:
         try:
             status = os.stat(path)
         except (FileNotFoundError, NotADirectoryError):
             return None
-        changed = status.st_ctime_ns
+        changed = status.st_ctime_ns if _has_change_times() else status.st_mtime_ns
         # Where clocks tick in seconds, a second write in the same tick would go unseen.
         is_racy = changed % _SECOND == 0 and abs(time.time_ns() - changed) < 2 * _SECOND
         # Files touched together share their times. Swapping their folders changes the inode
         # behind a path, and a link may lead to another disk, where the same inode is another file.
         place = zlib.crc32(os.fsencode(self.real_path(path)))
+        if not _has_change_times() and stat.S_ISREG(status.st_mode):
+            # A copy can put that time back. The end of a file has its last rows, or its footer.
+            with suppress(PermissionError), open(path, "rb") as stream:
+                stream.seek(max(status.st_size - _TAIL_BYTES, 0))
+                place = zlib.crc32(stream.read(), place)
         version = f"{changed}:{status.st_ino}:{place:08x}{'-unsettled' * is_racy}"
         return Entry(
             path, stat.S_ISDIR(status.st_mode), status.st_size, status.st_mtime_ns, version
@@ -113,7 +129,7 @@ class Disk(Store):
 
     def children(self, folder: str) -> list[Entry]:
         names = sorted(os.listdir(folder)) if os.path.isdir(folder) else []
-        paths = (os.path.join(folder, name) for name in names)
+        paths = (with_slashes(os.path.join(folder, name)) for name in names)
         # A broken link is listed, so that whoever needs it finds out.
         return [self.stat(path) or Entry(path, False, size=-1) for path in paths]
 
@@ -122,7 +138,7 @@ class Disk(Store):
         return sorted(path.relative_to(folder).as_posix() for path in found)
 
     def glob(self, pattern: str) -> list[str]:
-        return sorted(glob.glob(pattern, recursive=True))
+        return sorted(map(with_slashes, glob.glob(pattern, recursive=True)))
 
     def reading(self, path: str) -> BinaryIO:
         return open(path, "rb")
@@ -159,4 +175,4 @@ def is_unmoved_since(path: Path, time_ns: int) -> bool:
             return False
         if place.is_symlink() and not is_unmoved_since(place.parent / place.readlink(), time_ns):
             return False
-    return True
+    return _has_change_times()

@@ -101,7 +101,7 @@ def _refuse_features(root: str, table: Any) -> None:
 
 
 def _inside(folder: str, name: str) -> str:
-    return f"{folder}/{name}" if is_remote(folder) else os.path.join(folder, *name.split("/"))
+    return f"{folder}/{name}"
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
     python run.py --interface ib0 --jobs 8 -- job.toml --out /shared/results/nightly
 
-Whatever follows `--` goes to `bigms run`. Your queue, account and walltime come from
+Whatever follows `--` goes to `bigms run`. Your queue and account come from
 ~/.config/dask/jobqueue.yaml.
 """
 
@@ -19,6 +19,7 @@ def main() -> int:
     parser.add_argument("--interface", required=True, help="the cluster's private network")
     parser.add_argument("--jobs", type=int, default=4, help="Slurm jobs, with one worker each")
     parser.add_argument("--cores", type=int, default=4, help="for each worker")
+    parser.add_argument("--walltime", default="06:00:00", help="for each worker")
     parser.add_argument("--wait", default="3600", help="seconds to wait in the queue")
     parser.add_argument("arguments", nargs="+")
     options = parser.parse_args()
@@ -27,11 +28,13 @@ def main() -> int:
         cores=options.cores,
         processes=1,
         memory=f"{2 * options.cores}GB",
+        walltime=options.walltime,
         interface=options.interface,
         scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         worker_extra_args=["--no-dashboard"],
     ) as cluster:
-        cluster.scale(jobs=options.jobs)
+        # Unlike scale, adapt replaces a worker that Slurm has ended.
+        cluster.adapt(minimum_jobs=options.jobs, maximum_jobs=options.jobs)
         connection = ["--scheduler", cluster.scheduler_address, "--wait", options.wait]
         run = subprocess.Popen(
             [sys.executable, "-m", "bigms", "run", *options.arguments, *connection]

@@ -210,6 +210,16 @@ def test_the_clients_own_retry_of_every_renewal_meets_its_first_attempt(bucket):
     assert statuses.count(412) == statuses.count(200) > 5
 
 
+def test_a_conditional_write_that_meets_another_is_tried_again(bucket):
+    conflicts = [error(409, "ConditionalRequestConflict")] * 2
+
+    def conflict(request, serve):
+        is_lock = request == ("PUT", ".out.bigms/lock")
+        return conflicts.pop() if is_lock and conflicts else serve()
+
+    assert (bucket.outcome(conflict), bucket.state(), conflicts) == ((0, ""), "new", [])
+
+
 def outage_from(start):
     has_begun = False
 

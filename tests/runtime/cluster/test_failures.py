@@ -9,6 +9,7 @@ import sys
 
 import psutil
 import pytest
+from distributed import LocalCluster
 
 from bigms.pipeline.run import run_job
 from bigms.runtime.cluster import remote_cluster
@@ -51,6 +52,23 @@ def test_a_scheduler_with_no_workers_and_then_none_at_all(survey, tmp_path):
             processes.scheduler.kill()
             with pytest.raises(BigmsError, match="Lost the scheduler"):
                 run_job(survey.waves, executor)
+
+
+def test_a_worker_that_has_paused_for_memory_is_not_waited_for():
+    options = {
+        "n_workers": 1,
+        "memory_limit": 1000,
+        "processes": False,
+        "host": "127.0.0.1",
+        "protocol": "tcp://",
+    }
+    with (
+        LocalCluster(dashboard_address="127.0.0.1:0", **options) as small,
+        remote_cluster(small.scheduler_address, 1) as executor,
+    ):
+        wait_until(lambda: not small.scheduler.running)
+        with pytest.raises(BigmsError, match="paused for lack of memory"):
+            assert not executor.n_threads
 
 
 @pytest.mark.parametrize("victim", ["worker", "scheduler"])
