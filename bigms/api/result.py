@@ -94,6 +94,11 @@ class Result:
         return self._if_written(tables.BOUNDARIES)
 
     @cached_property
+    def effects(self) -> pl.DataFrame | None:
+        """The population's mean chance along each variable, under the flexible region."""
+        return self._if_written(tables.EFFECTS)
+
+    @cached_property
     def clusters(self) -> pl.DataFrame | None:
         """The sums of each cell and cluster, if the job set `cluster_scores`."""
         return self._if_written(tables.CLUSTERS)

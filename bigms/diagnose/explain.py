@@ -10,6 +10,7 @@ from bigms.diagnose.ends import LOWER, UPPER, End, EndFinder, Limit, NewSign, Op
 from bigms.diagnose.target import Target, fits_in
 from bigms.diagnose.wording import cell_text, side_text
 from bigms.method.bounds import index_bounds
+from bigms.method.chances import CHANCES, Flexible
 from bigms.method.decisions import chance_of_one
 from bigms.method.fits import Fit, Fitted, is_strict
 from bigms.method.groups import Group
@@ -40,6 +41,9 @@ class Explanation:
     bounds: tuple[float, float] | None = None
     """Those of the targets table."""
     estimate: float | None = None
+    chances: tuple[float, ...] | None = None
+    """The estimate, and the ends of its band."""
+    is_withdrawn: bool = False
     opposes_cell: bool = False
     is_extrapolated: bool = False
     own_cell: int | None = None
@@ -78,12 +82,14 @@ def explain_target(fitted: Fitted, target: Target, scenario: int = 0) -> Explana
         basis=row["label_basis"],
         bounds=None if row["lower"] is None else (row["lower"], row["upper"]),
         estimate=row["index_estimate"],
+        chances=tuple(row[name] for name in CHANCES) if row.get("chance") is not None else None,
+        is_withdrawn=bool(row.get("is_withdrawn")),
         opposes_cell=row["opposes_cell"],
         is_extrapolated=bool(row["is_extrapolated"]),
         own_cell=int(cell) if 0 <= cell < moments.n_cells else None,
     )
     polytopes = fit.solution.polytopes
-    if not fit.bounds or group.is_pooled:
+    if not fit.bounds or group.is_pooled or found.is_withdrawn:
         return found
     bounds = {
         number: np.ravel(index_bounds(p, target.regressors[None]))
@@ -135,7 +141,8 @@ def _lines(fitted: Fitted, found: Explanation) -> Iterator[str]:
     yield scenario_line(fitted, fit.scenario)
     yield ""
     if found.bounds:
-        yield f"Bounds on the index: [{found.bounds[0]:.6g}, {found.bounds[1]:.6g}]"
+        what = "the log-odds, less tau's" if fit.basis(Flexible) else "the index"
+        yield f"Bounds on {what}: [{found.bounds[0]:.6g}, {found.bounds[1]:.6g}]"
     is_by_band = found.basis not in (None, "cell", "bounds")
     if found.reason != "rejected":
         reason = "" if is_by_band else f" Reason: {found.reason}."
@@ -180,6 +187,17 @@ def _basis(fitted: Fitted, found: Explanation) -> Iterator[str]:
         yield (
             f"Its own cell has the mean {found.means[found.own_cell]:.3g}, from "
             f"{count(n_rows, 'row')}{across}."
+        )
+    if found.chances:
+        yield "Chance: {:.3g}, with a band from {:.3g} to {:.3g}.".format(*found.chances)
+        if found.chances[1:] == (0, 1) and not found.basis:
+            yield from wrapped(
+                "The flexible fit cannot tell: the target is beyond the survey's range, or has a "
+                "level that few rows or clusters inform, or nobody is clearly off tau."
+            )
+    if found.is_withdrawn:
+        yield from wrapped(
+            "Withdrawn: the straight index gives it a label, which that band does not bear out."
         )
     if found.estimate is not None:
         guess = int(found.estimate > 0)

@@ -21,14 +21,16 @@ from bigms.runtime.text import describe_cell
 _PLAIN_TERM = re.compile(r"(?P<bare>[A-Za-z_]\w*)|C\((?P<category>[A-Za-z_]\w*)\)", re.ASCII)
 
 
-def parse_index(text: str, columns: Collection[str], trust: bool = True) -> Index:
+def parse_index(
+    text: str, columns: Collection[str], trust: bool = True, is_linear: bool = True
+) -> Index:
     """Parse without running anything. Without `trust`, only the safe set can be evaluated."""
     if index := _plain_sum(text, columns):
-        return index
+        return replace(index, is_linear=is_linear)
     # Importing formulaic and pandas takes longer than a small job does.
     from bigms.job.general_formula import parse_with_formulaic
 
-    return replace(parse_with_formulaic(text, columns), is_trusted=trust)
+    return replace(parse_with_formulaic(text, columns), is_trusted=trust, is_linear=is_linear)
 
 
 def _plain_sum(text: str, columns: Collection[str]) -> Index | None:
@@ -62,6 +64,8 @@ class Regressors(Protocol):
 
 def fit_regressors(index: Index, cells: pl.DataFrame) -> tuple[Regressors, Floats]:
     """Freeze the formula on the cells, and return their regressors."""
+    if not index.is_linear:
+        return VariablesOnly.of(index, cells), np.ones((cells.height, 1))
     require_trust(index)
     _refuse_many_levels(index, cells)
     regressors: Regressors
@@ -86,7 +90,7 @@ def fit_regressors(index: Index, cells: pl.DataFrame) -> tuple[Regressors, Float
 
 
 def require_varying_first_term(index: Index, matrix: Floats) -> None:
-    if np.ptp(matrix[:, 0]) == 0:
+    if index.is_linear and np.ptp(matrix[:, 0]) == 0:
         raise InputError(
             f"model.index: the first term, {index.first_term}, is {matrix[0, 0]:g} in every cell.",
             "It sets the scale, so put a numeric term that varies first.",
@@ -157,3 +161,24 @@ class PlainRegressors:
         position = levels.search_sorted(given).clip(upper_bound=len(levels) - 1)
         is_known = levels.gather(position).eq_missing(given).to_numpy()
         return np.where(is_known, position.cast(pl.Int64).to_numpy(), -1)
+
+
+class VariablesOnly(PlainRegressors):
+    """Stands in where a job fits no linear index. It only says which rows can be scored."""
+
+    @classmethod
+    def of(cls, index: Index, cells: pl.DataFrame) -> "VariablesOnly":
+        levels = {}
+        for values in map(cells.get_column, index.variables):
+            if not (is_number := values.dtype.is_numeric()) or index.has_category(values.name):
+                levels[values.name] = (values if is_number else values.cast(str)).unique().sort()
+        return cls(index.variables, ["Intercept"], levels)
+
+    def evaluate(self, values: pl.DataFrame) -> tuple[Floats, Bools]:
+        scorable = np.ones(values.height, bool)
+        for name in self.variables:
+            if name in self.levels:
+                scorable &= self._codes(values, name) >= 0
+            else:
+                scorable &= np.isfinite(values.get_column(name).cast(pl.Float64).to_numpy())
+        return np.ones((scorable.sum(), 1)), scorable

@@ -26,6 +26,8 @@ class Index:
     """The first piece of the formula that may do more than compute values from columns."""
     is_trusted: bool = True
     """Whether such a piece may run."""
+    is_linear: bool = True
+    """False if the job takes only its variables, and fits no coefficients for its terms."""
 
     @property
     def first_term(self) -> str:
@@ -58,7 +60,7 @@ def check_first_term(
     index: Index, text_columns: Collection[str], non_numbers: Mapping[str, str]
 ) -> None:
     """Refuse what the column types alone show to be categorical."""
-    for factor in index.terms[0].factors:
+    for factor in index.terms[0].factors if index.is_linear else ():
         if factor in text_columns or factor.startswith("C("):
             raise categorical_first_term(index, non_numbers.get(factor))
 
@@ -67,5 +69,6 @@ def categorical_first_term(index: Index, text_value: str | None = None) -> Input
     stray = f" If values like {text_value!r} mean no answer, list them in data.missing."
     return InputError(
         f"model.index: the first term, {index.first_term}, is categorical.",
-        f"It sets the scale, so put a numeric term first.{stray if text_value else ''}",
+        'It sets the scale, so put a numeric term first, or use region = "flexible".'
+        + stray * bool(text_value),
     )

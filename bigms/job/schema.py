@@ -35,7 +35,7 @@ Finite = Annotated[float, Field(allow_inf_nan=False)]
 Share = Annotated[float, Field(gt=0, lt=1)]
 Cost = Annotated[Finite, Field(ge=0)]
 RegionName = Literal[
-    "guarded", "asymptotic", "finite", "sample", "sharp", "graded", "smooth", "logit"
+    "guarded", "asymptotic", "finite", "sample", "sharp", "flexible", "graded", "smooth", "logit"
 ]
 DesignName = Literal["random", "fixed"]
 Direction = Literal["up", "down", "unknown"]
@@ -304,7 +304,7 @@ class Model(Section):
 
 
 class Inference(Section):
-    """Every combination of these values is a scenario."""
+    """Every combination of the values in these lists is a scenario."""
 
     tau: Many[Tau] = Field(default=[0.5], min_length=1)
     """The threshold for P(Y=1), or "mean" for the weighted share of ones."""
@@ -316,6 +316,10 @@ class Inference(Section):
     """The confidence region. docs/regions.md says which to use when."""
     design: Many[DesignName] = Field(default=["random"], min_length=1)
     """Whether the covariates count as sampled or as fixed."""
+    tolerance: Annotated[float, Field(ge=0.001, le=0.25)] = 0.01
+    """The share of the population that a flexible fit may label wrongly, with 1 − alpha."""
+    check: bool = True
+    """Whether graded and smooth withdraw the labels that a flexible fit does not bear out."""
 
 
 class Steps(Section):

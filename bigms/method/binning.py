@@ -14,6 +14,7 @@ from bigms.job.schema import MAX_CELLS, Job
 from bigms.method.bases import Bounds
 from bigms.method.scenarios import REGIONS, bases_of
 from bigms.runtime.arrays import Floats, Ints
+from bigms.runtime.errors import InputError
 
 # With this many rows in the average cell, or this few values, a variable needs no bins.
 _ROWS_PER_EXACT_CELL, _FEW_VALUES = 30, 20
@@ -24,6 +25,10 @@ _MOST_TERMS_WITH_BINS = 16
 _TYPICAL_VARIANCE, _MOST_BINS = 0.1, 200
 # Many edges follow the cube root of the density, between the quantiles at these tails.
 _TOWARDS_WIDTH, _TAIL, _STRIDE = 2 / 3, 0.001, 9
+WITHOUT_LOGIT = (
+    "Leave out model.logit, which needs a cell for each combination of the covariates, and add "
+    '"logit" to inference.region instead.'
+)
 
 
 @dataclass(frozen=True)
@@ -50,14 +55,16 @@ class Extent(NamedTuple):
 
 def chooses_cells(job: Job) -> bool:
     """Whether the run may bin or pool variables that the job does not ask it to."""
-    return not job.model.logit and all(REGIONS[name].band for name in job.inference.region)
+    return not job.model.logit and all(REGIONS[name].needs_rows for name in job.inference.region)
 
 
 def needs_points(job: Job) -> bool:
     """Whether the run must look at the covariates of the rows, and not only of the cells."""
     has_targets = job.targets.grid is not None or job.targets.source
-    has_band = any(REGIONS[name].band for name in job.inference.region)
-    return has_band or "auto" in job.model.bins.values() or bool(job.model.bins and not has_targets)
+    needs_rows = any(REGIONS[name].needs_rows for name in job.inference.region)
+    return (
+        needs_rows or "auto" in job.model.bins.values() or bool(job.model.bins and not has_targets)
+    )
 
 
 def choose_bins(
@@ -65,6 +72,8 @@ def choose_bins(
 ) -> dict[str, list[float]] | None:
     """Add automatic edges to the given ones. None means that no cells would be of use."""
     values, may_choose = points.values, chooses_cells(job)
+    if job.model.logit and not points.is_complete:
+        raise InputError("The covariates have too many combinations for cells.", WITHOUT_LOGIT)
     sizes = {column.name: column.rename("").n_unique() for column in values}
     chosen = [name for name, bins in job.model.bins.items() if bins == "auto"]
     is_thin = not points.is_complete or extent.n_rows < _ROWS_PER_EXACT_CELL * len(values)

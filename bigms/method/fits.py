@@ -14,6 +14,7 @@ from bigms.method.bands import Band, Boundaries, BoundaryKey
 from bigms.method.bases import Basis, Bounds, Cell, Grounds
 from bigms.method.boundary import Estimator
 from bigms.method.bounds import union_bounds
+from bigms.method.chances import Flexible, FlexibleBands, flexible_bands
 from bigms.method.constraints import (
     Constraints,
     Polytope,
@@ -21,6 +22,7 @@ from bigms.method.constraints import (
     fitting_polytopes,
     log_p_value,
 )
+from bigms.method.flexible import FlexibleFit
 from bigms.method.groups import Group, group_keys
 from bigms.method.logit import Logit, fit_logit
 from bigms.method.max_score import drop_least
@@ -44,12 +46,13 @@ class Problem(NamedTuple):
     signs: bytes
     epsilon: float
     strict: bool
+    binds: bool
+    """Whether the signs constrain the coefficients."""
 
     @classmethod
     def of(cls, group: int, signs: Ints, model: Model, scenario: Scenario) -> "Problem":
-        return cls(
-            group, signs.astype(np.int8).tobytes(), scenario.epsilon, is_strict(model, scenario)
-        )
+        strict, binds = is_strict(model, scenario), Bounds in scenario.region.bases
+        return cls(group, signs.astype(np.int8).tobytes(), scenario.epsilon, strict, binds)
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,8 @@ class Solution:
 def solve(group: Group, problem: Problem) -> Solution:
     """Bound the coefficients and contrasts under these signs, or find the cells in conflict."""
     variants, combinations = group.variants, group.combinations
-    signs, epsilon, strict = np.frombuffer(problem.signs, np.int8), problem.epsilon, problem.strict
+    given, epsilon, strict = np.frombuffer(problem.signs, np.int8), problem.epsilon, problem.strict
+    signs = given * problem.binds
 
     def fits(variants: Iterable[Constraints]) -> bool:
         return any(variant.margin(signs).allows(epsilon, strict) for variant in variants)
@@ -101,7 +105,7 @@ def solve(group: Group, problem: Problem) -> Solution:
     assumed = np.flatnonzero(directions.min(axis=0) * directions.max(axis=0) > 0).tolist()
     return Solution(
         problem,
-        signs,
+        given,
         max_epsilon,
         polytopes,
         ends[0],
@@ -142,6 +146,9 @@ class Fit:
     relaxation: Relaxation | None = None
     bases: tuple[Basis, ...] = ()
     """Those of the region, in order."""
+    check: Basis | None = None
+    flexible: Flexible | None = None
+    """It gives chances in every scenario of a run that made a flexible fit."""
     cell_signs: Ints = field(default_factory=lambda: np.zeros(0, np.int8))
     """The signs that need no model. All are 0 unless the cells are exact."""
 
@@ -179,9 +186,13 @@ class Fit:
         """Whether it is rejected, and no label is left."""
         return self.status == "rejected" and not (self.basis(Cell) and self.cell_signs.any())
 
+    def terms(self, group: Group) -> list[str]:
+        """Name its rows of the coefficients table. Without a linear index it has none."""
+        return group.names if self.scenario.region.has_index else []
+
     def coefficient_ends(self, group: Group) -> Floats:
-        """The bounds of the group's terms and contrasts: the band's, if it has one."""
-        ends = np.array([self.solution.lower, self.solution.upper])
+        """The bounds of those terms and contrasts: the band's, if it has one."""
+        ends = np.array([self.solution.lower, self.solution.upper])[:, : len(self.terms(group))]
         if self.band is None or self.status == "rejected":
             return ends
         if self.band.boundary.failure and self.bounds:
@@ -330,9 +341,18 @@ class Fitted:
         fits: list[Fit],
         labels: Labels,
         boundaries: Boundaries,
+        flexible: Sequence[FlexibleFit] = (),
+        bands: FlexibleBands | None = None,
     ) -> "Fitted":
-        """Give each fit its bases and its model-free signs. The job's bins must have edges."""
-        complete = []
+        """Give each fit its bases and its model-free signs. The job's bins must have edges.
+
+        `flexible` has a fit for each group, or none. Its bands are found anew unless given.
+        """
+        if bands is None:
+            wanted = ((f.scenario.tau, f.scenario.alpha, f.group) for f in fits if flexible)
+            bands = flexible_bands(flexible, wanted, job.inference.tolerance)
+        curves = {(Flexible.name, *k): Flexible(flexible[k[2]], band) for k, band in bands.items()}
+        complete, models = [], dict[Any, Any](boundaries) | curves
         for fit in fits:
             group, (_, tau, alpha, _, region, _) = groups[fit.group], fit.scenario
             signs = fit.relaxation.original.signs if fit.relaxation else fit.signs
@@ -342,14 +362,21 @@ class Fitted:
             has_band = region.band is not None
             if region.band and group.has_exact_cells:
                 has_band = not boundaries[BoundaryKey(region.band.name, tau, fit.group)].failure
-            grounds = Grounds(fit.group, tau, alpha, scale, *solved, has_band, boundaries)
+            grounds = Grounds(fit.group, tau, alpha, scale, *solved, has_band, models)
             bases = tuple(basis.of(grounds) for basis in region.bases)
-            complete.append(replace(fit, bases=bases, cell_signs=signs * group.has_exact_cells))
+            check = region.check.of(grounds) if region.check and job.inference.check else None
+            fit = replace(fit, bases=bases, check=check, cell_signs=signs * group.has_exact_cells)
+            complete.append(replace(fit, flexible=Flexible.of(grounds) if flexible else None))
         return cls(job, cells, moments, groups, complete, labels, boundaries)
 
     @cached_property
     def keys(self) -> pl.DataFrame:
         return group_keys(self.cells, self.groups, self.job.model.by)
+
+    @property
+    def flexible(self) -> list[FlexibleFit]:
+        """The flexible fit of each group, if the run made them."""
+        return [fit.flexible.fit for fit in self.fits[: len(self.groups)] if fit.flexible]
 
     @cached_property
     def logits(self) -> list[Logit]:

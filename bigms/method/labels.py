@@ -12,6 +12,7 @@ from bigms.job.schema import Decision, Job
 from bigms.method.bases import Bounds, Cell, Targets
 from bigms.method.bounds import index_bounds, union_bounds
 from bigms.method.breakdown import breakdown_epsilons
+from bigms.method.chances import CHANCES, Flexible
 from bigms.method.constraints import Constraints, Polytope
 from bigms.method.decisions import NO_LABEL, REASONS, decide, uniform_draws
 from bigms.method.fits import Fit, Fitted
@@ -31,6 +32,7 @@ COUNTS = (
     "n_targets",
     "n_straddling",
     "n_contradicted",
+    "n_withdrawn",
     "n_extrapolated",
 )
 SHARES = (
@@ -39,6 +41,7 @@ SHARES = (
     "share_one",
     *(f"share_by_{b}" for b in BASES),
     "share_contradicted",
+    "share_withdrawn",
 )
 _BOUNDS, _ABSTAIN, _REJECTED, _UNSCORABLE = map(
     REASONS.index, ("bounds", "abstain", "rejected", "unscorable")
@@ -77,13 +80,13 @@ class Findings(NamedTuple):
     """A position in BASES, or one past the last."""
     is_contradicted: Bools
     """Whether the band says the opposite of a weaker basis."""
+    is_withdrawn: Bools
 
 
 def cases_of(fitted: Fitted) -> list[Case]:
     cases: dict[Hashable, Case] = {}
     for fits in fitted.by_scenario:
-        problems = tuple(fit.solution.problem for fit in fits)
-        cases.setdefault((problems, Bounds in fits[0].scenario.region.bases), []).append(fits)
+        cases.setdefault(tuple(fit.solution.problem for fit in fits), []).append(fits)
     return list(cases.values())
 
 
@@ -109,7 +112,12 @@ def grade(fit: Fit, targets: Targets, cell_signs: Ints) -> Findings:
         is_new = (side == 0) & (found != 0)
         side, basis[is_new] = side + found * is_new, list(BASES).index(each.name)
     basis[side * cell_signs > 0] = _BY_CELL
-    return Findings(side, basis, is_contradicted)
+    is_withdrawn = np.zeros(len(side), bool)
+    if fit.check:
+        is_withdrawn = (side != 0) & (basis != _BY_CELL)
+        is_withdrawn &= fit.check.place(targets, cell_signs) != side
+        side[is_withdrawn], basis[is_withdrawn] = 0, _NO_BASIS
+    return Findings(side, basis, is_contradicted & ~is_withdrawn, is_withdrawn)
 
 
 @dataclass(frozen=True)
@@ -217,7 +225,9 @@ class Labeller:
         """One scenario's result columns, counts and weights."""
         n, cell_signs = len(group), self._cell_signs(fits, cell)
         ends, estimate = np.full((2, n), np.nan), np.full(n, np.nan)
-        is_contradicted, weights = np.zeros(n, bool), np.zeros((len(fits), len(SHARES)))
+        is_contradicted, is_withdrawn = np.zeros((2, n), bool)
+        weights = np.zeros((len(fits), len(SHARES)))
+        chances = np.full((len(CHANCES), n if fits[0].flexible else 0), np.nan)
         labels, reasons, basis = (
             np.full(n, v, np.int8) for v in (NO_LABEL, _UNSCORABLE, _NO_BASIS)
         )
@@ -229,8 +239,15 @@ class Labeller:
             ends[:, rows] = _shown_ends(fit, targets, found)
             if weight is not None:
                 weights[number] = _weights(fit, found, weight[rows], self.decision, drawn)
+            if fit.flexible:
+                chances[:, rows], is_withdrawn[rows] = (
+                    fit.flexible.chances(targets),
+                    found.is_withdrawn,
+                )
             if fit.band:
                 estimate[rows] = fit.band.estimates(targets.matrix)
+            elif curve := fit.basis(Flexible):
+                estimate[rows] = curve.band.index(curve.estimates(targets))
         means = self.own_cells.means[cell] if self.own_cells else np.nan
         is_inferred = (basis != _BY_CELL) & (basis != _NO_BASIS)
         columns = {
@@ -243,6 +260,8 @@ class Labeller:
             "best_guess": np.where(np.isnan(estimate), np.nan, estimate > 0),
             "opposes_cell": is_inferred & ((2 * labels - 1) * (means - tau) < -1e-9),
         }
+        if fits[0].flexible:
+            columns |= dict(zip(CHANCES, chances, strict=True)) | {"is_withdrawn": is_withdrawn}
         is_straddling = (reasons != _BOUNDS) & (reasons < _REJECTED)
         masks = (labels == 1, labels == 0, reasons == _ABSTAIN, reasons == _UNSCORABLE)
         chosen = (
@@ -250,6 +269,7 @@ class Labeller:
             group,
             group[is_straddling],
             group[is_contradicted],
+            group[is_withdrawn],
         )
         counts = np.column_stack([np.bincount(c, minlength=len(fits) + 1) for c in chosen])
         return columns, counts, weights
@@ -286,13 +306,15 @@ def _decided(fit: Fit, side: Ints, decision: Decision, draws: Floats | None) -> 
 
 def _shown_ends(fit: Fit, targets: Targets, found: Findings) -> Floats:
     """The bounds of the basis that gave each label. An open target has the band's, if any."""
+    if curve := fit.basis(Flexible):
+        return np.array(curve.band.limits(curve.estimates(targets)))
     ends = fit.bounds.ends(targets) if fit.bounds else np.full((2, len(found.side)), np.nan)
     if fit.band and fit.status != "rejected" and not (fit.bounds and fit.band.boundary.failure):
         ends = np.where(found.basis > _BY_BOUNDS, fit.band.ends(targets.matrix), ends)
     if fit.relaxation and fit.basis(Cell):
         # A cell whose sign was dropped keeps a label that the bounds no longer give.
         ends = np.where((found.side * ends < 0).any(axis=0), np.nan, ends)
-    return ends
+    return np.where(found.is_withdrawn, [[-np.inf], [np.inf]], ends)
 
 
 def _weights(
@@ -302,7 +324,9 @@ def _weights(
     labels, reasons = _decided(fit, found.side, decision, draws)
     by_label = np.bincount(np.where(reasons == _REJECTED, 3, labels + 1), weight, 4)[:3]
     by_basis = np.bincount(found.basis, weight, _NO_BASIS + 1)[:-1]
-    return np.concatenate([by_label, by_basis, [weight[found.is_contradicted].sum()]])
+    return np.array(
+        [*by_label, *by_basis, weight @ found.is_contradicted, weight @ found.is_withdrawn]
+    )
 
 
 def cell_bounds(group: Group, polytopes: Mapping[int, Polytope]) -> Floats:

@@ -12,6 +12,7 @@ import scipy
 from bigms.job.schema import Data, DesignName
 from bigms.method.bands import Band, LogitBand, SmoothBand
 from bigms.method.bases import Basis, Bounds, Cell
+from bigms.method.chances import Flexible
 from bigms.method.constraints import Constraints
 from bigms.method.design import SurveyDesign
 from bigms.method.moments import Moments, squared_score
@@ -178,6 +179,8 @@ class Region:
     """Whether its half-widths make confidence intervals."""
     bases: ClassVar[tuple[type[Basis], ...]] = (Bounds,)
     """A target gets its label from the first of these that decides it."""
+    check: ClassVar[type[Basis] | None] = None
+    """What must bear out each label that is not a cell's, unless inference.check is off."""
     level_caution: ClassVar[str] = ""
     """What a reader should know of its confidence level."""
     advice: ClassVar[str] = ""
@@ -187,6 +190,16 @@ class Region:
     def band(self) -> type[Band] | None:
         """The basis that rests on a straight boundary, if it has one."""
         return next((basis for basis in self.bases if issubclass(basis, Band)), None)
+
+    @property
+    def has_index(self) -> bool:
+        """Whether any of its labels rest on the linear index."""
+        return Bounds in self.bases or self.band is not None
+
+    @property
+    def needs_rows(self) -> bool:
+        """Whether it fits a model to the rows themselves, and so can do without cells."""
+        return Flexible in self.bases or self.band is not None
 
     def intervals(self, scores: Scores, constraints: Constraints) -> Intervals:
         """The half-widths around the scores, at any α."""
@@ -266,10 +279,18 @@ class Guarded(Region):
         return Intervals(scores, guards(scores))
 
 
+class FlexibleRegion(Guarded):
+    name = "flexible"
+    description = "Fits the chance with curves and interactions, and labels what is clearly off τ."
+    bases = (Cell, Flexible)
+    level_caution = "That is approximate, and assumes that the chance changes smoothly."
+
+
 class Graded(Guarded):
     name = "graded"
     description = "Tries a target's own cell, then the index's bounds, then a smooth boundary."
     bases = (Cell, Bounds, SmoothBand)
+    check = Flexible
     level_caution = "That is for each basis by itself, under its own assumptions."
 
 
@@ -277,6 +298,7 @@ class Smooth(Region):
     name = "smooth"
     description = "Fits the boundary from the rows near the threshold, with a band for its error."
     bases = (SmoothBand,)
+    check = Flexible
     level_caution = "It also assumes that the chance changes smoothly near the threshold."
 
 

@@ -5,32 +5,52 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from bigms.job.schema import MAX_SCENARIOS, DesignName, Inference
+from bigms.job.schema import MAX_SCENARIOS, DesignName, Inference, Job
+from bigms.method import regions
 from bigms.method.bands import LogitBand, SmoothBand
 from bigms.method.bases import Basis, Bounds, Cell
-from bigms.method.regions import (
-    Asymptotic,
-    FiniteSample,
-    Graded,
-    Guarded,
-    LogitRegion,
-    Region,
-    SampleSigns,
-    Smooth,
-)
+from bigms.method.chances import Flexible
+from bigms.method.regions import Region
 from bigms.method.sharp import Sharp
 from bigms.runtime.errors import InputError
+from bigms.runtime.text import listing
 
 # From the region whose labels are safest to act on.
-_REGIONS = (Guarded, FiniteSample, Sharp, Graded, Smooth, LogitRegion, Asymptotic, SampleSigns)
-REGIONS: dict[str, Region] = {region.name: region() for region in _REGIONS}
-# From the weakest assumption to the strongest.
-BASES = {basis.name: basis for basis in (Cell, Bounds, SmoothBand, LogitBand)}
+REGIONS: dict[str, Region] = {
+    region.name: region()
+    for region in (
+        *(regions.Guarded, regions.FiniteSample, Sharp, regions.FlexibleRegion, regions.Graded),
+        *(regions.Smooth, regions.LogitRegion, regions.Asymptotic, regions.SampleSigns),
+    )
+}
+BASES = {basis.name: basis for basis in (Cell, Bounds, SmoothBand, LogitBand, Flexible)}
 
 
 def bases_of(inference: Inference) -> set[type[Basis]]:
-    """Collect the bases of all the job's regions."""
-    return {basis for name in inference.region for basis in REGIONS[name].bases}
+    """Collect the bases that the job's regions label or check with."""
+    named = [REGIONS[name] for name in inference.region]
+    checks = {region.check for region in named if region.check and inference.check}
+    return checks.union(*(region.bases for region in named))
+
+
+def uses_index(job: Job) -> bool:
+    """Whether the job fits the linear index, or takes only its variables."""
+    has_index = any(REGIONS[name].has_index for name in job.inference.region)
+    return has_index or job.model.logit or bool(job.model.bins)
+
+
+def unheeded_keys(job: Job) -> str:
+    """Say which of the job's limits on the index some of its regions cannot heed, if any."""
+    model, ignoring = job.model, [n for n in job.inference.region if Bounds not in REGIONS[n].bases]
+    keys = {
+        "inference.epsilon": any(job.inference.epsilon),
+        "model.box": model.box,
+        "model.bounds": model.bounds,
+        "model.contrasts": model.contrasts and not uses_index(job),
+    }
+    if not (ignoring and (given := [key for key, is_given in keys.items() if is_given])):
+        return ""
+    return f"{listing(given)} cannot apply under {listing(ignoring)}, which solves for no bounds."
 
 
 class Scenario(NamedTuple):
@@ -54,7 +74,7 @@ class Scenario(NamedTuple):
 
 
 def count_scenarios(inference: Inference) -> int:
-    total = math.prod(len(values) for _, values in inference)
+    total = math.prod(len(getattr(inference, name)) for name in Scenario._fields[1:])
     if total > MAX_SCENARIOS:
         raise InputError(
             f"[inference] makes {total:,} scenarios, and the limit is {MAX_SCENARIOS:,}.",
@@ -71,6 +91,6 @@ def list_scenarios(inference: Inference, share_of_ones: float, where: str = "") 
             "Check data.outcome.",
         )
     taus = [share_of_ones if tau == "mean" else tau for tau in inference.tau]
-    regions = [REGIONS[name] for name in inference.region]
-    grid = itertools.product(taus, inference.alpha, inference.epsilon, regions, inference.design)
+    named = [REGIONS[name] for name in inference.region]
+    grid = itertools.product(taus, inference.alpha, inference.epsilon, named, inference.design)
     return [Scenario(number, *values) for number, values in enumerate(grid)]

@@ -13,11 +13,14 @@ from bigms.job.index import Index
 from bigms.method.bands import Boundaries, BoundaryKey
 from bigms.method.binning import Points
 from bigms.method.boundary import Estimator
+from bigms.method.chances import Flexible
 from bigms.method.fits import Fitted, fit_scenarios, needed_boundaries
+from bigms.method.flexible import FlexibleFit
 from bigms.method.groups import Group, are_small, group_keys, make_groups
 from bigms.method.intervals import assumed_directions, direction_names
 from bigms.method.logit import Spread
 from bigms.method.moments import Moments
+from bigms.method.scenarios import bases_of
 from bigms.report.advice import advice_for
 from bigms.report.page import render
 from bigms.report.warnings import result_warnings
@@ -30,6 +33,7 @@ from bigms.results.writing import (
     boundary_table,
     cell_tables,
     coefficient_table,
+    flexible_tables,
     label_targets,
     logit_table,
     scenario_table,
@@ -48,6 +52,8 @@ class Evidence(Protocol):
     def boundaries(
         self, groups: list[Group], keys: pl.DataFrame, needed: dict[BoundaryKey, Estimator]
     ) -> Boundaries: ...
+
+    def flexible(self, groups: list[Group], keys: pl.DataFrame) -> list[FlexibleFit]: ...
 
     def logit_spreads(self, fitted: Fitted) -> list[Spread]: ...
 
@@ -97,7 +103,12 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
             boundaries = draft.evidence.boundaries(
                 groups, group_keys(cells, groups, job.model.by), needed
             )
-    fitted = Fitted.of(job, cells, moments, groups, fits, record.columns.value_labels, boundaries)
+    flexible = []
+    if Flexible in bases_of(job.inference):
+        with stages.stage("flexible"):
+            flexible = draft.evidence.flexible(groups, group_keys(cells, groups, job.model.by))
+    labels = record.columns.value_labels
+    fitted = Fitted.of(job, cells, moments, groups, fits, labels, boundaries, flexible)
     fitted = replace(fitted, ranges=record.columns.ranges)
     with stages.stage("label"):
         draft.targets.prepare(stages, f"{staging}/{SCRATCH}")
@@ -111,6 +122,8 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
             tables[LOGIT.file] = logit_table(fitted, draft.evidence.logit_spreads(fitted), renames)
         if boundaries:
             tables[BOUNDARIES.file] = boundary_table(fitted, renames)
+        if flexible:
+            tables |= flexible_tables(fitted, renames)
         if points:
             values = points.values.rename(renames, strict=False)
             n_rows = points.weight > 0 if points.n_rows is None else points.n_rows
@@ -131,7 +144,7 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
                     assumed_directions(job.model, draft.index.first_term)
                 ),
                 "warnings": [*record.survey_warnings, *record.warnings, *warnings],
-                **advice_for(fitted, tally),
+                **advice_for(fitted, tally, points),
                 "seconds": stages.seconds,
                 "files": files,
             }

@@ -8,10 +8,11 @@ from functools import cached_property
 from bigms.job.formula import parse_index
 from bigms.job.index import Index, check_first_term
 from bigms.job.schema import Job, Join
+from bigms.method.bases import Bounds
 from bigms.method.binning import chooses_cells, needs_points
 from bigms.method.design import design_type
 from bigms.method.intervals import assumed_directions, check_interval_terms, direction_names
-from bigms.method.scenarios import REGIONS, count_scenarios
+from bigms.method.scenarios import REGIONS, bases_of, count_scenarios, unheeded_keys, uses_index
 from bigms.report.summary import describe_directions
 from bigms.results.tables import renames
 from bigms.results.targets import TargetPlan, plan_targets
@@ -75,7 +76,7 @@ def make_plan(job: Job, profiler: Profiler) -> Plan:
     n_scenarios = count_scenarios(job.inference)
     source = JoinedSource.of_survey(job.data, names_in(job))
     known = [*source.columns, *job.data.derive, *job.model.intervals]
-    index = parse_index(job.model.index, known)
+    index = parse_index(job.model.index, known, is_linear=uses_index(job))
     check_interval_terms(job.model, index, chooses_cells(job))
     assumed_directions(job.model, index.first_term)
     rows, survey = plan_rows(job.data, job.model, source, index.variables, profiler)
@@ -107,8 +108,10 @@ def _problems(job: Job) -> Iterator[str]:
     yield from design.refusals(job)
     for region in job.inference.region:
         yield from REGIONS[region].refusals(design, job.data)
-        if model.intervals and REGIONS[region].band:
+        if model.intervals and REGIONS[region].needs_rows:
             yield f'inference.region "{region}" needs exact values, which model.intervals lacks.'
+    if (unheeded := unheeded_keys(job)) and Bounds not in bases_of(job.inference):
+        yield f'{unheeded} Leave that out, or use region = "graded".'
     for name in model.bins.keys() & model.intervals.keys():
         yield f"{name!r} is in both model.bins and model.intervals. Keep one."
     if model.interval_columns:

@@ -12,10 +12,11 @@ from bigms.method.bases import Bounds
 from bigms.method.binning import chooses_cells, needs_points
 from bigms.method.boundary import Estimator
 from bigms.method.fits import Fitted
+from bigms.method.flexible import FlexibleFit
 from bigms.method.groups import Group
 from bigms.method.intervals import check_interval_terms
 from bigms.method.logit import Spread
-from bigms.method.scenarios import bases_of
+from bigms.method.scenarios import bases_of, uses_index
 from bigms.pipeline.conclude import Draft, Finished, conclude, input_files
 from bigms.pipeline.plan import check_combinations
 from bigms.results import manifest
@@ -91,6 +92,11 @@ class _SavedEvidence:
                 raise _needs_rows(f"A {key.basis} boundary at tau = {key.tau:g}")
         return {key: stored[key] for key in needed}
 
+    def flexible(self, groups: list[Group], keys: pl.DataFrame) -> list[FlexibleFit]:
+        if not self.saved.flexible:
+            raise _needs_rows("A flexible fit, which inference.check also uses,")
+        return self.saved.flexible
+
     def logit_spreads(self, fitted: Fitted) -> list[Spread]:
         table, firsts = self.saved.table(LOGIT), self.saved.table(SCENARIOS).filter(scenario=0)
         found = []
@@ -127,6 +133,8 @@ def _require_same_cells(saved: Saved, job: Job) -> None:
     had_signs, has_signs = (Bounds in bases_of(each.inference) for each in (before, job))
     if were_chosen and (not chooses_cells(job) or has_signs > had_signs):
         raise _needs_rows("This inference.region")
+    if uses_index(job) and not saved.index.is_linear:
+        raise _needs_rows("A region with a linear index")
     if needs_points(job) and not saved.points:
         raise _needs_rows("This choice of inference.region and targets")
 

@@ -8,17 +8,19 @@ import numpy as np
 import polars as pl
 
 from bigms.method.bands import Band
+from bigms.method.binning import Points
+from bigms.method.chances import Flexible
 from bigms.method.fits import Fit, Fitted
-from bigms.method.regions import Graded
 from bigms.report.remedies import (
     MOST_STEPS,
     after_rejection,
     band_failure,
     fewer_cells,
-    try_graded,
+    try_flexible,
     units_of,
 )
 from bigms.report.warnings import named, positions_by_message
+from bigms.report.withdrawn import where_withdrawn
 from bigms.results.writing import Tally
 from bigms.runtime.arrays import Bools
 from bigms.runtime.text import count, describe_cell, listing
@@ -27,26 +29,38 @@ _FEW_DF = 10
 # A cell is thin if it could not show a distance from τ of this many standard deviations of Y.
 _THIN = 0.2
 _MOST_KEPT = 400
-# The share of the population that a graded scenario must add, to be worth a look.
+# The share of the population that a flexible scenario must add, to be worth a look.
 _LEAST_GAIN = 0.001
+# Withdrawals get advice from this share of the population, and a place in so many fits.
+_WORTH_SAYING, _MOST_PLACED = 0.005, 20
 
 
-def advice_for(fitted: Fitted, tally: Tally) -> dict[str, Any]:
+def advice_for(fitted: Fitted, tally: Tally, points: Points | None) -> dict[str, Any]:
     """The manifest's `advice` and `fit_advice`."""
-    open_if_graded = {
+    open_if_flexible = {
         (fit.group, fit.scenario.tau): tally.of(fit)["share_abstain"]
         for fit in fitted.fits
-        if fit.scenario.region.name == Graded.name
+        if fit.basis(Flexible)
     }
+    withdrawn = [fit for fit in fitted.fits if tally.of(fit)["share_withdrawn"] >= _WORTH_SAYING]
+    places = {id(fit): where_withdrawn(fitted, fit, points) for fit in withdrawn[:_MOST_PLACED]}
 
     def if_open(fit: Fit) -> Iterator[str]:
         counts = tally.of(fit)
         is_mostly_open = 2 * counts["n_straddling"] > counts["n_targets"] - counts["n_unscorable"]
+        paragraphs = []
+        if (share := counts["share_withdrawn"]) >= _WORTH_SAYING:
+            paragraphs.append(
+                f"The check withdrew the straight boundary's labels for {share:.1%} of the "
+                f"population.{places.get(id(fit), '')} {try_flexible(fitted.job)[0]}"
+            )
         if is_mostly_open or counts["share_abstain"] > 0.5:
             what = "targets" if is_mostly_open else "of the population"
-            left = open_if_graded.get((fit.group, fit.scenario.tau))
-            may_grade = left is None or left < counts["share_abstain"] - _LEAST_GAIN
-            yield about_abstentions(fitted, fit, what, may_grade)
+            left = open_if_flexible.get((fit.group, fit.scenario.tau))
+            may_gain = left is None or left < counts["share_abstain"] - _LEAST_GAIN
+            paragraphs.append(about_abstentions(fitted, fit, what, may_gain and not paragraphs))
+        if paragraphs:
+            yield "\n".join(paragraphs)
 
     def if_rejected(fit: Fit) -> Iterator[str]:
         if fit.status == "rejected":
@@ -72,17 +86,18 @@ def _omitted(fitted: Fitted, fit: Fit) -> list[str]:
     ]
 
 
-def about_abstentions(fitted: Fitted, fit: Fit, what: str, may_grade: bool) -> str:
-    group = fitted.groups[fit.group]
-    if fit.band:
-        steps = list(_wide_band(fitted, fit, fit.band))
+def about_abstentions(fitted: Fitted, fit: Fit, what: str, may_gain: bool) -> str:
+    flexible = try_flexible(fitted.job) if may_gain else []
+    if curve := fit.basis(Flexible):
+        steps = list(_wide_flexible_band(fitted, fit, curve))
+    elif fit.band:
+        steps = [*flexible, *_wide_band(fitted, fit, fit.band)]
     else:
         reasons = [*_unsigned_cells(fitted, fit), *_one_sided_levels(fitted, fit)] or [
             "The signs leave room: these targets lie between or beyond the signed cells. Finer "
             "steps in the first term, model.bounds or a larger epsilon would narrow the bounds."
         ]
-        graded = try_graded(fitted.job, len(group.regressors.terms))
-        steps = [*(graded if may_grade else []), *_unknown_directions(fit), *reasons]
+        steps = [*flexible, *_unknown_directions(fit), *reasons]
     listed = "".join(f"\n- {step}" for step in steps[:MOST_STEPS])
     return f"The bounds leave most {what} open.{listed}"
 
@@ -118,6 +133,19 @@ def _wide_band(fitted: Fitted, fit: Fit, band: Band) -> Iterator[str]:
         yield "The covariates move the chance little against the noise. A larger sample would help."
     if other := _other_tau(fitted, fit):
         yield f"Few rows may be near the threshold.{other}"
+
+
+def _wide_flexible_band(fitted: Fitted, fit: Fit, curve: Flexible) -> Iterator[str]:
+    units = units_of(fitted.groups[fit.group].design)
+    if curve.band.is_silent:
+        yield "Nobody's chance is further from tau than noise would put it, so nobody is labelled."
+    yield f"More {units} would narrow the band: bigms power says how many."
+    if fitted.job.model.by:
+        yield "Each group of model.by is fitted alone. As terms, they would share their rows."
+    elif not curve.band.is_silent:
+        yield "Covariates that tell more about the outcome would move people away from tau."
+    if other := _other_tau(fitted, fit):
+        yield other.strip()
 
 
 def _unsigned_cells(fitted: Fitted, fit: Fit) -> Iterator[str]:

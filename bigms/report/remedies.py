@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from bigms.job.schema import MAX_BAND_TERMS, Job
-from bigms.method.bases import Cell
+from bigms.job.schema import Job
+from bigms.method.binning import WITHOUT_LOGIT
+from bigms.method.chances import Flexible
 from bigms.method.design import SurveyDesign
 from bigms.method.fits import Solution
-from bigms.method.regions import Graded, Region
+from bigms.method.regions import Region
+from bigms.method.scenarios import REGIONS
 from bigms.runtime.text import count, listing
 
 MOST_STEPS = 3
@@ -16,12 +18,14 @@ MOST_STEPS = 3
 _FEW_VALUES, _FEW_INTERVALS = 12, 4
 
 
-def try_graded(job: Job, n_terms: int = 0) -> list[str]:
-    """Point to the graded region, unless this job would be refused it."""
-    if job.model.intervals or n_terms > MAX_BAND_TERMS:
+def try_flexible(job: Job) -> list[str]:
+    """Point to the flexible region, unless this job would be refused it."""
+    if job.model.intervals:
         return []
-    verb = "See this run's scenario with" if Graded.name in job.inference.region else "Try"
-    return [f'{verb} region = "graded", which also pools the rows near the threshold.']
+    if job.model.logit and all(REGIONS[name].needs_rows for name in job.inference.region):
+        return [WITHOUT_LOGIT]
+    verb = "See this run's scenario with" if Flexible.name in job.inference.region else "Try"
+    return [f'{verb} region = "flexible", which fits the chance to the rows and needs no cells.']
 
 
 def band_failure(design: SurveyDesign, failure: str) -> str:
@@ -63,10 +67,10 @@ def after_rejection(
     """
     cause, step = _cause(region, solution, first, omitted)
     steps = [step]
-    if not (Cell in region.bases or job.model.bins) and try_graded(job):
+    if try_flexible(job):
         steps.append(
-            'Set region = "graded". Cells that are clear by themselves keep their labels. It '
-            "gives up labels for all other targets."
+            'Set region = "flexible", whose boundary may bend. It gives up the promise for each '
+            "label, for one about the share of wrong labels."
         )
     if job.model.on_conflict != "max_score":
         steps.append(

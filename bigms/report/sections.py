@@ -39,7 +39,7 @@ def fit_sections(fit: FitView, room: int) -> Html:
         chart_section(fit, "labels", label_map(fit, tiles)),
         _targets(fit, room - room_for_cells),
         _evidence(fit, room_for_cells) if fit.has_cells else None,
-        None if fit.is_rejected else _coefficients(fit),
+        _coefficients(fit) if fit.region.has_index and not fit.is_rejected else None,
         None if fit.row["status"] == "ok" else _conflict(fit),
     )
 

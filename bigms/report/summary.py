@@ -8,7 +8,8 @@ from typing import Any
 import polars as pl
 
 from bigms.job.schema import Direction
-from bigms.method.bases import Bounds
+from bigms.method.bases import Bounds, Cell
+from bigms.method.chances import Flexible
 from bigms.method.decisions import never_abstains
 from bigms.method.fits import Fitted
 from bigms.method.scenarios import BASES, REGIONS, Scenario, bases_of
@@ -147,7 +148,7 @@ def _title(record: Manifest, row: Row) -> str:
 def _fit(record: Manifest, row: Row, coefficients: pl.DataFrame) -> Iterator[str]:
     yield f"Scenario {_title(record, row)}: {_settings(row)}"
     region = REGIONS[row["region"]]
-    if Bounds in region.bases and not record.columns.is_pooled:
+    if {Bounds, Cell} & set(region.bases) and not record.columns.is_pooled:
         yield (
             f"  Cells signed: {row['n_signed'] + row['n_dropped']:,} of {row['n_cells']:,} are "
             f"{'clearly ' * region.has_level}above or below tau."
@@ -171,8 +172,8 @@ def _fit(record: Manifest, row: Row, coefficients: pl.DataFrame) -> Iterator[str
         how = "max_score" if row["optimality_gap"] is not None else f"widening to alpha = {alpha}"
         yield f"  Relaxed{test}: those signs do not fit, so {how} dropped {row['n_dropped']:,}."
         yield "  The stated confidence level no longer vouches for the model."
-    yield ""
-    yield from aligned(_bounds(record, row, coefficients), indent=2, numbers=True)
+    if region.has_index:
+        yield from ("", *aligned(_bounds(record, row, coefficients), indent=2, numbers=True))
     yield ""
     labels = [["Label", "targets", "share of population"]]
     texts = {name: _ROWS[name] for name in ("one", "zero", "abstain")}
@@ -190,6 +191,39 @@ def _fit(record: Manifest, row: Row, coefficients: pl.DataFrame) -> Iterator[str
         )
         needs = ["rests on", *(BASES[basis].assumes for basis in shares)]
         yield from ("", *map("  ".join, zip(bases, needs, strict=True)))
+    yield from _about_flexible(record, [row])
+
+
+def promise(record: Manifest, alpha: float) -> str:
+    """Say what the flexible region promises, and what that assumes."""
+    whose = "each group's" if record.job.model.by else "the"
+    return (
+        f"With {100 * (1 - alpha):.10g}% confidence, at most "
+        f"{100 * record.job.inference.tolerance:.4g}% of {whose} population gets a wrong label, "
+        "if the chance changes smoothly with the covariates; that level is approximate, and is "
+        "for the share and not for each label."
+    )
+
+
+def share_withdrawn(record: Manifest, row: Row) -> float:
+    """0 for a folder that is older than the check."""
+    return row.get(result_name("share_withdrawn", record.job.model.by)) or 0.0
+
+
+def _about_flexible(record: Manifest, rows: Sequence[Row]) -> Iterator[str]:
+    alphas = (row["alpha"] for row in rows if Flexible in REGIONS[row["region"]].bases)
+    texts = [promise(record, alpha) for alpha in dict.fromkeys(alphas)]
+    if checked := [row for row in rows if REGIONS[row["region"]].check]:
+        most = max(share_withdrawn(record, row) for row in checked)
+        texts.append(
+            f"The check withdrew the labels of {'up to ' * (len(checked) > 1)}{most:.1%} of the "
+            "population, which a flexible fit does not bear out."
+            if record.job.inference.check
+            else "Nothing has checked that the boundary is straight. Where it bends, labels are "
+            "wrong."
+        )
+    for text in texts:
+        yield from ("", *wrapped(text, "  "))
 
 
 def _many_fits(record: Manifest, rows: Sequence[Row], coefficients: pl.DataFrame) -> Iterator[str]:
@@ -232,7 +266,9 @@ def _many_fits(record: Manifest, rows: Sequence[Row], coefficients: pl.DataFrame
     yield from _outside(sum(n_extrapolated(record, row) for row in firsts), "target")
     if any(row["status"] == "ok" and row["model_p_value"] is not None for row in rows):
         yield "  A large model_p_value is no evidence that the index fits."
-    if shown := next((row for row in rows if row["status"] != "rejected"), None):
+    yield from _about_flexible(record, rows)
+    with_index = (row for row in rows if REGIONS[row["region"]].has_index)
+    if shown := next((row for row in with_index if row["status"] != "rejected"), None):
         title = _title(record, shown)
         yield from ("", f"In scenario {title} (coefficients.parquet has them all):", "")
         yield from aligned(_bounds(record, shown, coefficients), indent=2, numbers=True)

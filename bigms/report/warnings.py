@@ -13,11 +13,12 @@ from bigms.job.schema import Decision, Job, Quantiles
 from bigms.method.bands import Band
 from bigms.method.bases import Bounds
 from bigms.method.binning import Points, chooses_cells
+from bigms.method.chances import Flexible
 from bigms.method.decisions import NO_LABEL, least_regret_action
 from bigms.method.fits import Fit, Fitted, Solution, is_strict
 from bigms.method.groups import Group
-from bigms.method.scenarios import REGIONS, bases_of
-from bigms.report.remedies import band_failure, fewer_cells, try_graded
+from bigms.method.scenarios import REGIONS, bases_of, unheeded_keys
+from bigms.report.remedies import band_failure, fewer_cells, try_flexible
 from bigms.results.swallowed import swallowed_in_survey, swallowed_in_targets
 from bigms.results.targets import TargetPlan
 from bigms.results.writing import Tally
@@ -67,7 +68,7 @@ def _about_cells(job: Job, rows: RowPlan, survey: Survey) -> Iterator[str]:
     rows_each = float(np.median(moments.n_rows))
     is_thin = moments.n_cells > _MANY_CELLS and rows_each < _FEW_ROWS_EACH
     if (is_thin or moments.n_cells > _VERY_MANY_CELLS) and not chooses_cells(job):
-        steps = [*try_graded(job), fewer_cells(job, cells)]
+        steps = [*try_flexible(job), fewer_cells(job, cells)]
         yield (
             f"There are {moments.n_cells:,} cells, and the median one has "
             f"{count(rows_each, 'row')}. {' '.join(steps)}"
@@ -107,6 +108,10 @@ def about_fit(fitted: Fitted, fit: Fit) -> Iterator[str]:
         yield "\n".join([*_conflict(fitted, fit, original), *_way_out(fitted, fit)])
     if fit.band:
         yield from _about_band(group, fit, fit.band)
+    if fit.flexible and fit.flexible.fit.failure and (fit.check or fit.basis(Flexible)):
+        cause = band_failure(group.design, fit.flexible.fit.failure)
+        effect = "the check withdraws all labels" if fit.check else "it gives no labels"
+        yield f"The flexible fit failed, because of {cause}. So {effect} but the cells' own."
     if group.is_pooled or not fit.bounds:
         return
     if fit.signs.any():
@@ -116,7 +121,7 @@ def about_fit(fitted: Fitted, fit: Fit) -> Iterator[str]:
             "No cell has a sign: none is clearly above or below tau, so the data do not limit "
             "the coefficients."
         )
-        steps = try_graded(fitted.job, len(group.regressors.terms))
+        steps = try_flexible(fitted.job)
         yield " ".join([cause, *steps, "Coarser cells may help."])
     if solution.max_epsilon == 0:
         yield (
@@ -173,7 +178,7 @@ def _about_band(group: Group, fit: Fit, band: Band) -> Iterator[str]:
     elif not band.first_side and fit.status != "rejected":
         yield (
             f"The band does not show the direction of {first}, which sets the index's unit, so "
-            "lower and upper are often infinite. Its labels stand. Put a stronger term first."
+            f"lower and upper are often infinite. Its labels stand.{_stronger(group, band)}"
         )
     if (is_free := boundary.is_free) is not None and is_free.any():
         yield (
@@ -182,6 +187,16 @@ def _about_band(group: Group, fit: Fit, band: Band) -> Iterator[str]:
             "collinear terms, or no rows near the threshold. It leaves open the targets that "
             "depend on that."
         )
+
+
+def _stronger(group: Group, band: Band) -> str:
+    """Name the term whose direction is clearest, among those that could come first."""
+    each, terms = np.eye(len(band.boundary.coefficients)), group.regressors.terms
+    clarity = np.abs(band.boundary.coefficients) / band.reaches(each)
+    clarity *= [term != "Intercept" and "[" not in term for term in terms]
+    if clarity.max() > 1:
+        return f" Put {terms[clarity.argmax()]} first, whose direction is clear."
+    return ' No numeric term has a clear direction; region = "flexible" needs none.'
 
 
 def about_logit(fitted: Fitted, fit: Fit) -> Iterator[str]:
@@ -246,8 +261,8 @@ def _way_out(fitted: Fitted, fit: Fit) -> Iterator[str]:
                 "Labels from a cell's own sign stand, and best_guess is given. The rest are "
                 "withheld."
             )
-        elif try_graded(fitted.job) and not fitted.job.model.bins:
-            yield 'With region = "graded", each signed cell keeps its label.'
+        if try_flexible(fitted.job):
+            yield 'With region = "flexible", the boundary may bend, and cells keep their signs.'
         yield f'To get labels regardless, set model.on_conflict = "max_score"{widen}.'
         return
     dropped = (
@@ -290,6 +305,7 @@ def about_targets(targets: TargetPlan, decision: Decision) -> list[str]:
 
 def result_warnings(targets: TargetPlan, fitted: Fitted, tally: Tally) -> list[str]:
     warnings = [*about_targets(targets, fitted.job.decision), *swallowed_in_targets(targets)]
+    warnings += filter(None, [unheeded_keys(fitted.job)])
     if unscorable := tally.total("n_unscorable"):
         warnings.append(
             f"{count(unscorable, 'target')} of {tally.total('n_targets'):,} could not be scored, "

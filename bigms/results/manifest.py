@@ -9,12 +9,13 @@ from pydantic import Field
 
 from bigms.job.schema import Direction, Job, Model, Section
 from bigms.method.design import SurveyDesign, design_type
+from bigms.method.scenarios import REGIONS
 from bigms.runtime import __version__
 from bigms.sql.types import Family
 
 REPORT: Final = "report.html"
-# Version 2 only adds files, columns and keys, so one reader serves both.
-FORMAT_VERSION: Final = 2
+# Each version only adds files, columns and keys, so one reader serves all.
+FORMAT_VERSION: Final = 3
 _PACKAGES = ("dask", "formulaic", "highspy", "numpy", "pandas", "polars", "pyarrow", "scipy")
 _OPTIONAL = ("deltalake", "pyreadstat", "s3fs")
 Row = dict[str, Any]
@@ -121,6 +122,16 @@ class Manifest(Section):
     """By stage."""
     files: list[str]
     """Every other file in the folder. A rerun replaces a folder only if it holds no more."""
+
+    def upgraded(self) -> "Manifest":
+        """Fill in the keys that an older format lacks, with the values that its run had."""
+        inference = self.job.inference
+        if self.format_version > 2 or not any(REGIONS[name].check for name in inference.region):
+            return self
+        job = self.job.model_copy(
+            update={"inference": inference.model_copy(update={"check": False})}
+        )
+        return self.model_copy(update={"job": job})
 
     @property
     def model(self) -> Model:

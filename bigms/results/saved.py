@@ -17,13 +17,25 @@ from bigms.job.index import Index
 from bigms.job.schema import Model
 from bigms.method.bands import Boundaries, Boundary, BoundaryKey
 from bigms.method.binning import Points
+from bigms.method.chances import FlexibleBands
 from bigms.method.fits import Fit, Fitted, Problem, Relaxation, solve_each
+from bigms.method.flexible import FlexibleBand, FlexibleFit
+from bigms.method.flexible_tables import TABLES, from_tables
 from bigms.method.groups import Group, group_keys, group_spans, make_groups
 from bigms.method.moments import Moments
 from bigms.method.placing import positions_in
-from bigms.method.scenarios import Scenario
+from bigms.method.scenarios import Scenario, uses_index
 from bigms.results import manifest
-from bigms.results.tables import BOUNDARIES, CELLS, COEFFICIENTS, MOMENTS, POINTS, SCENARIOS, Layout
+from bigms.results.tables import (
+    BOUNDARIES,
+    CELLS,
+    COEFFICIENTS,
+    MOMENTS,
+    POINTS,
+    SCENARIOS,
+    Layout,
+    result_name,
+)
 from bigms.runtime.arrays import Ints
 from bigms.runtime.checksums import damaged, require_intact
 from bigms.runtime.destination import FORMAT, MANIFEST, real_path
@@ -78,7 +90,9 @@ class Saved:
     def index(self) -> Index:
         job = self.manifest.job
         known = [*self.manifest.columns.names, *job.data.derive, *job.model.intervals]
-        return parse_index(job.model.index, known, self.trust)
+        return parse_index(
+            job.model.index, known, self.trust, uses_index(self.manifest.applied_job)
+        )
 
     @cached_property
     def moments(self) -> Moments:
@@ -123,6 +137,25 @@ class Saved:
         parts = results.partition_by(list(BoundaryKey._fields), as_dict=True)
         return {BoundaryKey(*key): Boundary.of_rows(rows) for key, rows in parts.items()}
 
+    @cached_property
+    def flexible(self) -> list[FlexibleFit]:
+        """The flexible fit of each group, if the run made them."""
+        return self._flexible(None)
+
+    def _flexible(self, only: Ints | None) -> list[FlexibleFit]:
+        layouts = [Layout(name, "", {}) for name in TABLES]
+        if not self.files_of(layouts[0]):
+            return []
+        is_wanted = pl.lit(True) if only is None else pl.col("group").is_in(only.tolist())
+        return from_tables({each.name: self.table(each).filter(is_wanted) for each in layouts})
+
+    def flexible_band(self, row: dict[str, Any]) -> FlexibleBand:
+        """The band of a row of the scenarios table, in a run that made flexible fits."""
+        names = (f"flexible_{name}" for name in ("critical", "roughness"))
+        return FlexibleBand(
+            row["tau"], *(row[result_name(n, self.manifest.job.model.by)] for n in names)
+        )
+
     def _own(self, table: pl.DataFrame, names: Iterable[str]) -> pl.DataFrame:
         return pl.DataFrame(
             [table.get_column(self.manifest.stored_name(n)).rename(n) for n in names]
@@ -149,7 +182,7 @@ class Saved:
     def fitted(self) -> Fitted:
         """The stored signs, solved again. The bounds must come out as they were stored."""
         tables = map(self.table, (SCENARIOS, CELLS, COEFFICIENTS))
-        return self._fitted(self.cells, self.moments, self.groups, *tables)
+        return self._fitted(self.cells, self.moments, self.groups, self.flexible, *tables)
 
     def fitted_for(self, values: pl.DataFrame) -> Fitted:
         """The same for just the groups of these rows, and a few that stand for the rest."""
@@ -172,7 +205,8 @@ class Saved:
             )
             for table in (scenarios, cells, coefficients)
         )
-        fitted = self._fitted(self.cells[places], self.moments.select(places), groups, *tables)
+        cells, moments = self.cells[places], self.moments.select(places)
+        fitted = self._fitted(cells, moments, groups, self._flexible(only), *tables)
         return replace(fitted, all_cells=self.cells)
 
     def _fitted(
@@ -180,6 +214,7 @@ class Saved:
         cells: pl.DataFrame,
         moments: Moments,
         groups: list[Group],
+        flexible: list[FlexibleFit],
         scenarios: pl.DataFrame,
         signs: pl.DataFrame,
         stored: pl.DataFrame,
@@ -188,8 +223,13 @@ class Saved:
         fits = _solve_again(job.model, groups, scenarios, signs)
         boundaries = self.boundaries(group_keys(cells, groups, job.model.by))
         labels = record.columns.value_labels
-        fitted = Fitted.of(job, cells, moments, groups, fits, labels, boundaries)
-        terms = [name for fit in fitted.fits for name in groups[fit.group].names]
+        bands: FlexibleBands = {
+            (row["tau"], row["alpha"], fit.group): self.flexible_band(row)
+            for fit, row in zip(fits, scenarios.iter_rows(named=True), strict=True)
+            if flexible
+        }
+        fitted = Fitted.of(job, cells, moments, groups, fits, labels, boundaries, flexible, bands)
+        terms = [name for fit in fitted.fits for name in fit.terms(groups[fit.group])]
         ends = np.hstack([fit.coefficient_ends(groups[fit.group]) for fit in fitted.fits])
         if terms != stored["term"].to_list() or not np.allclose(
             ends.T, stored.select("lower", "upper").to_numpy(), rtol=1e-6, equal_nan=True
@@ -262,7 +302,7 @@ def _read_manifest(folder: str) -> manifest.Manifest:
         )
     try:
         # Lax, since JSON holds an infinite bound as text.
-        return manifest.Manifest.model_validate(record, strict=False)
+        return manifest.Manifest.model_validate(record, strict=False).upgraded()
     except ValidationError as error:
         raise InputError(
             f"{path} is damaged, or from a later bigms: {first_line(error)}."

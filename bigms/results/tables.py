@@ -29,12 +29,21 @@ _PRODUCTS = {
     "yz": "the weight of ones times that of zeros",
     "zz": "the squared weight of zeros",
 }
-ON_REQUEST = ("logit_label", "breakdown_epsilon")
+ON_REQUEST = (
+    "logit_label",
+    "breakdown_epsilon",
+    "chance",
+    "chance_lower",
+    "chance_upper",
+    "is_withdrawn",
+)
 # Users' columns had these names first, and keep them. The result column takes a prefix.
 YIELDING = (
     *("label_basis", "index_estimate", "best_guess", "opposes_cell", "df"),
     *("share_by_cell", "share_by_bounds", "share_by_smooth", "share_by_logit"),
     *("is_extrapolated", "n_extrapolated"),
+    *("chance", "chance_lower", "chance_upper", "is_withdrawn", "n_withdrawn"),
+    *("share_by_flexible", "share_withdrawn", "flexible_critical", "flexible_roughness"),
 )
 _BY = "the columns of model.by"
 
@@ -117,6 +126,11 @@ SCENARIOS = Layout(
         "share_by_smooth": (pl.Float64, "The share whose label also needs smoothness."),
         "share_by_logit": (pl.Float64, "The share whose label needs the logit to be true."),
         "n_extrapolated": (pl.Int64, "Targets for which is_extrapolated is true."),
+        "share_by_flexible": (pl.Float64, "The share whose label rests on the flexible fit."),
+        "share_withdrawn": (pl.Float64, "The share whose label the check took away."),
+        "n_withdrawn": (pl.Int64, "Targets whose label it took away."),
+        "flexible_critical": (pl.Float64, "The flexible band's half-width, in standard errors."),
+        "flexible_roughness": (pl.Float64, "The variance that it adds for what the fit misses."),
     },
     user_columns=_BY,
 )
@@ -152,11 +166,15 @@ TARGETS = Layout(
         "reason": (pl.String, "bounds, abstain, randomized, cost, rejected or unscorable."),
         "logit_label": (pl.Int64, "With model.logit: 1 if the logit is above tau, else 0."),
         "breakdown_epsilon": (pl.Float64, "On request: the epsilon from which the bounds decide."),
-        "label_basis": (pl.String, "cell, bounds, smooth or logit; null unless the data decide."),
-        "index_estimate": (pl.Float64, "With a band: the estimated index, for ranking."),
+        "label_basis": (pl.String, "cell, bounds, smooth, logit or flexible; null if open."),
+        "index_estimate": (pl.Float64, "With a band: the estimated index, in its group's unit."),
         "best_guess": (pl.Int64, "1 if that is positive, else 0. It carries no guarantee."),
         "opposes_cell": (pl.Boolean, "The label is inferred, and its cell's mean is across tau."),
         "is_extrapolated": (pl.Boolean, "A number is outside the survey's range; null if unknown."),
+        "chance": (pl.Float64, "With a flexible fit: its estimate of P(Y=1), for ranking."),
+        "chance_lower": (pl.Float64, "The lower end of its band."),
+        "chance_upper": (pl.Float64, "The upper end."),
+        "is_withdrawn": (pl.Boolean, "With a flexible fit: the check took the label away."),
     },
     user_columns="the target's columns",
 )
@@ -241,7 +259,23 @@ POINTS = Layout(
     user_columns="the covariates, unbinned",
     leading={},
 )
-LAYOUTS = (SCENARIOS, CELLS, COEFFICIENTS, TARGETS, CLUSTERS, LOGIT, BOUNDARIES, POINTS, MOMENTS)
+EFFECTS = Layout(
+    "effects",
+    "alpha, group, variable and value",
+    {
+        "variable": (pl.String, "A variable of the index."),
+        "value": (pl.String, "One of its levels or deciles."),
+        "chance": (pl.Float64, "The population's mean chance if everyone had that value."),
+        "lower": (pl.Float64, "The lower end of its pointwise interval."),
+        "upper": (pl.Float64, "The upper end."),
+    },
+    user_columns=_BY,
+    leading={"alpha": SCENARIO_COLUMNS["alpha"]},
+)
+LAYOUTS = (
+    *(SCENARIOS, CELLS, COEFFICIENTS, TARGETS, EFFECTS),
+    *(CLUSTERS, LOGIT, BOUNDARIES, POINTS, MOMENTS),
+)
 
 
 def renames(user_columns: Iterable[str], by: Collection[str] = ()) -> dict[str, str]:

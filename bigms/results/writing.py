@@ -12,7 +12,9 @@ import polars as pl
 from scipy import special
 
 from bigms.method.binning import Points
+from bigms.method.chances import Flexible
 from bigms.method.fits import Fit, Fitted
+from bigms.method.flexible_tables import to_tables
 from bigms.method.groups import are_small
 from bigms.method.labels import COUNTS, SHARES, Case, Labelled, Labeller, cases_of, weigh_cells
 from bigms.method.logit import Spread
@@ -22,6 +24,7 @@ from bigms.results.tables import (
     CELLS,
     CLUSTERS,
     COEFFICIENTS,
+    EFFECTS,
     LOGIT,
     SCENARIOS,
     TARGETS,
@@ -163,15 +166,18 @@ def _scenario_row(fit: Fit) -> dict[str, Any]:
         "alpha_used": math.exp(fit.log_alpha_used) if is_widened else fit.scenario.alpha,
         "log10_alpha_used": fit.log_alpha_used / math.log(10),
         "optimality_gap": relaxation.gap if relaxation else None,
+        "flexible_critical": fit.flexible and fit.flexible.band.critical,
+        "flexible_roughness": fit.flexible and fit.flexible.band.roughness,
     }
 
 
 def coefficient_table(fitted: Fitted, renames: dict[str, str]) -> pl.DataFrame:
     fits = fitted.fits
-    lengths = [len(fit.solution.lower) for fit in fits]
+    terms = [fit.terms(fitted.groups[fit.group]) for fit in fits]
+    lengths = list(map(len, terms))
     lower, upper = np.hstack([fit.coefficient_ends(fitted.groups[fit.group]) for fit in fits])
     columns = _leading(fits, lengths) | {
-        "term": [name for fit in fits for name in fitted.groups[fit.group].names],
+        "term": list(itertools.chain(*terms)),
         "lower": lower,
         "upper": upper,
     }
@@ -236,6 +242,19 @@ def boundary_table(fitted: Fitted, renames: dict[str, str]) -> pl.DataFrame:
         for name, values in {"term": terms, **boundary.columns()}.items():
             columns[name] += values
     return BOUNDARIES.frame(columns, _keys(fitted, groups, renames))
+
+
+def flexible_tables(fitted: Fitted, renames: dict[str, str]) -> dict[str, pl.DataFrame]:
+    """Lay out the flexible fits by file, with their effects if a region labels by them."""
+    fits = fitted.flexible
+    tables = {f"{name}.parquet": table for name, table in to_tables(fits).items()}
+    effects = []
+    shown = ((fit.scenario.alpha, fit.group) for fit in fitted.fits if fit.basis(Flexible))
+    for alpha, group in dict.fromkeys(shown):
+        found = fits[group].effects(alpha)
+        keys = _keys(fitted, [group] * len(found), renames)
+        effects.append(EFFECTS.frame({"alpha": alpha, **found.to_dict()}, keys))
+    return tables | ({EFFECTS.file: pl.concat(effects)} if effects else {})
 
 
 def _leading(fits: Sequence[Fit], lengths: Sequence[int]) -> dict[str, Any]:

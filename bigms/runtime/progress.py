@@ -19,6 +19,7 @@ _ACTIVITIES = {
     "points": "Sampling the covariates",
     "scan": "Reading rows",
     "boundary": "Fitting the boundary",
+    "flexible": "Fitting the chance",
     "shuffle": "Adding up clusters",
     "fit": "Fitting the signs",
     "label": "Labelling targets",

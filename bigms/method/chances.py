@@ -1,0 +1,57 @@
+"""The basis that rests on the flexible fit. It also gives chances, and checks a straight index."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from bigms.method.bases import Basis, Grounds, Targets
+from bigms.method.flexible import Estimates, FlexibleBand, FlexibleFit
+from bigms.runtime.arrays import Floats, Ints
+
+CHANCES = ("chance", "chance_lower", "chance_upper")
+# By τ, α and group.
+FlexibleBands = dict[tuple[float, float, int], FlexibleBand]
+
+
+@dataclass(frozen=True)
+class Flexible(Basis):
+    """A group's flexible fit, with its band at one τ and α."""
+
+    name = "flexible"
+    assumes = "a chance that changes smoothly, in any shape"
+
+    fit: FlexibleFit
+    band: FlexibleBand
+
+    @classmethod
+    def of(cls, grounds: Grounds) -> Self:
+        found: Self = grounds.models[cls.name, grounds.tau, grounds.alpha, grounds.group]
+        return found
+
+    def estimates(self, targets: Targets) -> Estimates:
+        """Estimate the targets' log-odds, once for all scenarios."""
+        return targets.shared(self.name, None, lambda: self.fit.estimate(targets.values))
+
+    def place(self, targets: Targets, cell_signs: Ints) -> Ints:
+        return self.band.signs(self.estimates(targets))
+
+    def chances(self, targets: Targets) -> Floats:
+        """Give each target's CHANCES. Shape: 3 × targets."""
+        found = self.estimates(targets)
+        limits = np.where(found.is_unseen, np.nan, self.band.chance_limits(found))
+        return np.vstack([found.chance, limits])
+
+
+def flexible_bands(
+    fits: Sequence[FlexibleFit], wanted: Iterable[tuple[float, float, int]], tolerance: float
+) -> FlexibleBands:
+    """Find the band at each τ and α of each group."""
+    bands, drawn = {}, {}
+    for tau, alpha, group in sorted(set(wanted), key=lambda key: key[2]):
+        if group not in drawn:
+            # A fit keeps its draws, which take megabytes, so only one copy at a time makes them.
+            drawn = {group: replace(fits[group])}
+        bands[tau, alpha, group] = drawn[group].band(tau, alpha, tolerance)
+    return bands

@@ -1,0 +1,55 @@
+"""Says where in the population the check withdrew labels."""
+
+import numpy as np
+import polars as pl
+
+from bigms.method.binning import Points
+from bigms.method.fits import Fit, Fitted
+from bigms.method.labels import Labeller
+from bigms.runtime.arrays import Bools, Floats
+from bigms.runtime.text import describe_cell
+
+_MOST_POINTS, _FEW_VALUES = 4_000, 10
+# A place holds at least this share of the population, so that it points to no respondent.
+_LEAST_SHARE = 0.05
+
+
+def where_withdrawn(fitted: Fitted, fit: Fit, points: Points | None) -> str:
+    """Name the level or range of one variable in which withdrawals are most out of proportion."""
+    assert points
+    labeller = Labeller.of(fitted).without_id()
+    rows = np.flatnonzero(labeller.formulas.groups_of(points.values) == fit.group)
+    # Evenly spaced in the cumulative weight, so that each stands for as many people.
+    along = np.cumsum(points.weight[rows])
+    picked = np.searchsorted(along, (np.arange(_MOST_POINTS) + 0.5) / _MOST_POINTS * along[-1])
+    picked, weight = np.unique(picked, return_counts=True)
+    values, share = points.values[rows[picked]], weight / _MOST_POINTS
+    (labelled,) = labeller.label(values, [[fitted.by_scenario[fit.scenario.scenario]]])
+    lost, places = share * labelled.columns["is_withdrawn"], {}
+    for name in fitted.groups[fit.group].regressors.variables:
+        for text, is_inside in _places(values.get_column(name), share, fitted).items():
+            if _LEAST_SHARE <= (size := share @ is_inside) <= 1 - _LEAST_SHARE:
+                excess = (lost @ is_inside - size * lost.sum()) / np.sqrt(size * (1 - size))
+                places[text] = excess, lost @ is_inside / size
+    if not places or not lost.any():
+        return ""
+    text = max(places, key=places.__getitem__)
+    return f" That is commonest where {text}: {places[text][1]:.0%} of those."
+
+
+def _places(values: pl.Series, share: Floats, fitted: Fitted) -> dict[str, Bools]:
+    """A variable's levels or, for a number, every range between two of its quintiles."""
+    name, values = values.name, values.rename("")
+    if not values.dtype.is_numeric() or values.n_unique() <= _FEW_VALUES:
+        levels = values.unique().sort()
+        return {describe_cell({name: v}, fitted.labels): (values == v).to_numpy() for v in levels}
+    numbers = values.to_numpy()
+    found = np.quantile(numbers, [0.2, 0.4, 0.6, 0.8], weights=share, method="inverted_cdf")
+    digits = 2 - int(np.floor(np.log10(np.ptp(found) or 1)))
+    cuts, places = np.unique(found.round(digits)).tolist(), {}
+    for place, low in enumerate(cuts):
+        places[f"{name} is under {low:.10g}"] = numbers < low
+        places[f"{name} is {low:.10g} or more"] = numbers >= low
+        for high in cuts[place + 1 :]:
+            places[f"{name} is {low:.10g} to {high:.10g}"] = (numbers >= low) & (numbers <= high)
+    return places
