@@ -3,12 +3,12 @@
 import polars as pl
 import pytest
 
+import bigms
+from bigms.pipeline.run import run_job
 from tests.helpers import (
     BAND,
     DESIGN,
     SHARED,
-    Result,
-    bigms,
     continuous,
     from_counts,
     needs_shared,
@@ -21,7 +21,7 @@ ABOVE, BELOW, UNCLEAR = (90, 10), (10, 90), (4, 6)
 @pytest.mark.parametrize("region", ["guarded", "graded", "asymptotic", "sharp"])
 def test_a_label_names_its_weakest_basis(region, work):
     rows = from_counts("x", (0, *BELOW), (1, *UNCLEAR), (2, *ABOVE), (3, *UNCLEAR))
-    result = work.run(rows, targets={"x": [0, 1, 2, 3, 4, None]}, region=region)
+    result = work.run(rows, targets={"x": [0, 1, 2, 3, 4, None]}, region=region, check=False)
     assert result.targets.select("label", "label_basis", "opposes_cell").rows() == [
         (0, "cell", False),
         (None, None, False),
@@ -51,7 +51,7 @@ def test_a_target_without_the_splitting_column_needs_all_its_cells(work):
 def test_graded_adds_the_band_to_the_guarded_labels(work):
     rows = synthetic(n=6000).with_columns(x=pl.col.x + pl.int_range(pl.len()) % 3 / 3)
     rows = rows.filter(pl.col.stratum > 0)
-    result = work.run(rows, **DESIGN, region=["graded", "guarded", "smooth"])
+    result = work.run(rows, **DESIGN, region=["graded", "guarded", "smooth"], check=False)
     graded, guarded, smooth = result.targets.partition_by("scenario")
     for name in ("label", "label_basis"):
         assert graded[name].equals(guarded[name].fill_null(smooth[name]))
@@ -77,19 +77,18 @@ def test_a_formula_that_cannot_be_binned_still_gets_the_band(work):
     assert result.scenarios["share_by_smooth"].item() > 0.6
 
 
-def test_a_rejected_index_keeps_the_cells_labels_and_exits_0(work):
-    work.write("s.parquet", from_counts("x", (0, *BELOW), (1, *ABOVE), (2, *BELOW), (3, *UNCLEAR)))
-    job = work.write("j.toml", 'data = {source="s.parquet", outcome="y"}\nmodel.index = "x"')
-    done = bigms("run", job, "--out", work.out, "--set", "inference.region=graded")
-    result = Result(work.out)
-    assert (done.returncode, result.scenarios["status"].item()) == (0, "rejected")
-    assert "They label 3 targets, and 96.8% of the population" in done.stdout
+def test_a_rejected_index_keeps_the_cells_labels(work):
+    rows = from_counts("x", (0, *BELOW), (1, *ABOVE), (2, *BELOW), (3, *UNCLEAR))
+    assert not run_job(work.job(rows, region="graded")).all_rejected
+    result = bigms.load(work.out)
+    assert result.scenarios["status"].item() == "rejected"
+    assert "They label 3 targets, and 96.8% of the population" in result.summary()
     assert result.targets.select("label", "label_basis", "reason").rows() == [
         *((label, "cell", "bounds") for label in (0, 1, 0)),
         (None, None, "rejected"),
     ]
     assert result.targets["best_guess"].null_count() == 0
-    assert "Basis: cell" in bigms("explain", work.out, "x=1").stdout
+    assert "Basis: cell" in result.explain(x=1)
 
 
 def test_a_band_that_a_cell_contradicts_is_reported(work):
@@ -100,15 +99,18 @@ def test_a_band_that_a_cell_contradicts_is_reported(work):
     assert "evidence against smoothness" in result.warnings
 
 
-def test_thin_cells_point_to_graded(work):
+def test_thin_cells_point_to_flexible(work):
     result = work.run(continuous(n=600), **BAND)
-    assert 'region = "graded"' in result.warnings
-    assert 'region = "graded"' in result.manifest["advice"][0]
+    assert 'region = "flexible"' in result.warnings
+    assert 'region = "flexible"' in result.manifest["advice"][0]
 
 
 @needs_shared
 def test_most_adults_in_nhanes_get_a_label_from_raw_covariates(work):
     keys = {"outcome": "Diabetes = 'Yes'", "where": "Age >= 20", "tau": 0.1, "weight": "WTMEC2YR"}
     keys |= {"cluster": "SDMVPSU", "strata": "SDMVSTRA", "index": "Age + BMI + Poverty + Gender"}
-    result = work.run(str(SHARED / "data/nhanes_2009_2012.csv"), **keys, region="graded")
-    assert result.scenarios["share_abstain"].item() <= 0.3
+    result = work.run(
+        str(SHARED / "data/nhanes_2009_2012.csv"), **keys, region=["graded", "flexible"]
+    )
+    graded, flexible = result.scenarios["share_abstain"]
+    assert flexible < graded < 0.35

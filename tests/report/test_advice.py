@@ -51,19 +51,19 @@ def advice_of(work, rows, **keys):
     return "\n".join(result.manifest["advice"]), result.warnings
 
 
-def test_graded_comes_first_among_at_most_three_steps(work):
+def test_flexible_comes_first_among_at_most_three_steps(work):
     advice, _ = advice_of(work, synthetic(n=150), **DESIGN, region="finite")
     steps = advice.split("\n- ")[1:]
     assert len(steps) == 3
-    assert "graded" in steps[0]
+    assert "flexible" in steps[0]
 
 
-def test_graded_is_not_offered_where_it_is_refused(work):
+def test_flexible_is_not_offered_where_it_is_refused(work):
     rows = synthetic(n=60).with_columns(top=pl.col("x") + 1)
     keys = {"index": "z", "intervals": {"z": ["x", "top"]}, "grid": {"z": [2, 3]}}
     advice, warnings = advice_of(work, rows, **keys, alpha=1e-6)
     assert "Thin cells" in advice
-    assert "graded" not in advice + warnings
+    assert "flexible" not in advice + warnings
 
 
 def test_the_tau_in_use_is_not_recommended(work):
@@ -98,9 +98,9 @@ def test_a_rejection_names_the_column_that_the_index_leaves_out(work):
     assert advice.startswith("The cells in conflict differ in g, which the index leaves out.")
 
 
-def test_the_graded_scenario_is_recommended_only_if_it_labels_more(work):
-    regions = {"region": ["guarded", "graded"]}
+def test_the_flexible_scenario_is_recommended_only_if_it_labels_more(work):
+    regions = {"region": ["guarded", "flexible"]}
     flat = from_counts("x", *((x, 5, 5) for x in range(10)))
-    assert "graded" not in advice_of(work, flat, **regions)[0]
+    assert "flexible" not in advice_of(work, flat, **regions)[0]
     rising = from_counts("x", *((x, 1 + x // 8, 6 - x // 8) for x in range(48)))
     assert "See this run's scenario" in advice_of(work, rising, **regions)[0]

@@ -30,7 +30,7 @@ def test_the_example_jobs_follow_the_schema(path):
 
 def test_a_run_follows_the_schemas(work):
     extras = dict.fromkeys(["cluster_scores", "logit", "breakdown_epsilon"], True)
-    result = work.run(synthetic(), **DESIGN, **extras, box=[-math.inf, 50])
+    result = work.run(synthetic(), **DESIGN, **extras, box=[-math.inf, 50], region="graded")
     jsonschema.validate(result.manifest, json.loads(STORED["manifest.schema.json"]))
     assert result.manifest["job"]["model"]["box"] == ["-Infinity", 50]
     for name in ("scenarios", "cells", "coefficients", "targets", "clusters", "logit", "moments"):

@@ -154,7 +154,7 @@ def test_an_edited_or_later_folder_is_refused(work):
     text = path.read_text()
     for old, new, cause in [
         ('"scale": 1', '"scale": -1', "do not agree"),
-        ('"format_version": 2', '"format_version": 99', "Upgrade bigms"),
+        ('"format_version": 3', '"format_version": 99', "Upgrade bigms"),
     ]:
         path.write_text(text.replace(old, new))
         with pytest.raises(InputError, match=cause):
