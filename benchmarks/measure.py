@@ -54,8 +54,11 @@ class Settings(NamedTuple):
         if not (larger / "job.toml").exists():
             larger.mkdir(exist_ok=True)
             for copy, file in itertools.product(range(times), folder.glob("*.parquet")):
-                (larger / f"{file.stem}-{copy}.parquet").symlink_to(file)
-            shutil.copy(folder / "job.toml", larger)
+                # Only under keys of their own do identical files count as different rows.
+                (larger / f"copy={copy}").mkdir(exist_ok=True)
+                (larger / f"copy={copy}" / file.name).symlink_to(file)
+            job = (folder / "job.toml").read_text()
+            (larger / "job.toml").write_text(job.replace('source = "', 'source = "copy=*/'))
         return larger
 
     def run(self, job: Path, *options: str) -> Command:

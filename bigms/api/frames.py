@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
+import pyarrow as pa
 
 from bigms.api.jobs import Scratch, Tree, plain
 from bigms.job.formula import parse_index
 from bigms.runtime.errors import InputError
 from bigms.runtime.storage import store_of
 from bigms.runtime.text import first_line
+from bigms.sources.arrow import ordered_levels
 from bigms.sources.files import FRAME_FOLDER
 
 if TYPE_CHECKING:
@@ -108,7 +110,10 @@ def _from_pandas(data: Any, needs: Needs) -> pl.LazyFrame:
         if str(kind).startswith(("interval", "period")):
             values = values.astype("category").cat.rename_categories(str)
         try:
-            columns.append(pl.Series(str(name), values))
+            column = pl.Series(str(name), values)
+            if column.dtype == pl.Categorical and values.cat.ordered:
+                column = column.cast(pl.Enum(list(values.cat.categories)))
+            columns.append(column)
         except (TypeError, ValueError) as error:
             raise TypeError(f"the column {name!r} mixes types ({first_line(error)})") from None
     return pl.DataFrame(columns).lazy()
@@ -119,7 +124,12 @@ def _from_other(data: Any) -> pl.LazyFrame:
         return data.lazy()
     if not (isinstance(data, dict) or hasattr(data, "__arrow_c_stream__")):
         raise TypeError("it is no data frame")
-    return pl.DataFrame(data, strict=False).lazy()
+    rows = pl.DataFrame(data, strict=False)
+    if isinstance(data, pa.Table) and rows.height:
+        factors = (name for name, kind in rows.schema.items() if kind == pl.Categorical)
+        orders = {name: ordered_levels(data[name].chunk(0)) for name in factors}
+        rows = rows.cast({name: pl.Enum(levels) for name, levels in orders.items() if levels})
+    return rows.lazy()
 
 
 def _texts(node: Any) -> Iterator[str]:

@@ -10,6 +10,7 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from bigms.diagnose.levels import Column, clipped
+from bigms.sources.names import without_full_weight
 
 _SURE_WEIGHT = (
     r"\b(sampl\w+|survey|analy\w+|final|person|household|design|exam|interview|probability"
@@ -65,12 +66,13 @@ def replicate_sets(names: Iterable[str], titles: Mapping[str, str]) -> dict[str,
         is_like = _REPLICATE_STEM.search(stem) or _REPLICATE_LABEL.search(titles.get(name, ""))
         if stem != name and is_like:
             sets[stem].append(name)
-    return {stem: found for stem, found in sets.items() if len(found) >= _FEWEST_REPLICATES}
+    runs = {stem: without_full_weight(found) for stem, found in sets.items()}
+    return {stem: found for stem, found in runs.items() if len(found) >= _FEWEST_REPLICATES}
 
 
 def pattern_for(stem: str, members: list[str], names: list[str]) -> str | None:
     """A pattern for just these columns, if there is one. REPWT* may also take a flag, REPWT."""
-    for pattern in (f"{stem}*", f"{stem}[0-9]*"):
+    for pattern in (f"{stem}*", f"{stem}[0-9]*", f"{stem}[1-9]*"):
         if [name for name in names if fnmatchcase(name, pattern)] == members:
             return pattern
     return None
@@ -102,13 +104,18 @@ def candidates(names: list[str], titles: Mapping[str, str]) -> list[Hint]:
 
 
 def design_hints(
-    names: list[str], titles: Mapping[str, str], columns: Mapping[str, Column]
+    names: list[str],
+    titles: Mapping[str, str],
+    columns: Mapping[str, Column],
+    stated_weight: str | None,
 ) -> list[Hint]:
     """The candidates whose values suit their role, with the doubtful ones last in each."""
     body = next(filter(_BODY_NAME.search, names), None)
-    hints = []
+    hints = (
+        [Hint("weight", stated_weight, "the file says to weight by it")] if stated_weight else []
+    )
     for hint in candidates(names, titles):
-        column = columns.get(hint.name)
+        column = columns.get(hint.name) if hint.name != stated_weight else None
         if column is None or column.is_empty or not _suits(column, hint.role):
             continue
         doubt = _doubt_about_weight(column, body) if hint.role == "weight" else None

@@ -43,7 +43,7 @@ def inspect_source(
             "",
             "To see levels and counts, choose columns with --columns TEXT, or add --levels.",
         ]
-    lines += ["", *_design(design_hints(names, titles, overview.columns))]
+    lines += ["", *_design(design_hints(names, titles, overview.columns, source.stated_weight))]
     return "\n".join(lines), overview.warnings
 
 

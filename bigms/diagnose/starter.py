@@ -44,7 +44,7 @@ def write_starter(data: Data, path: Path) -> list[str]:
     names, titles = source.columns, source.titles
     sets = replicate_sets(names, titles)
     overview = read_overview(source, set(names).difference(*sets.values()) or names)
-    hints = design_hints(names, titles, overview.columns)
+    hints = design_hints(names, titles, overview.columns, source.stated_weight)
     design = design_columns(names, titles, hints)
     others = [column for name, column in overview.columns.items() if name not in design]
     hinted = {hint.name for hint in hints}

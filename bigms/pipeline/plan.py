@@ -26,6 +26,7 @@ from bigms.sources.names import names_in
 from bigms.sources.parts import Piece
 from bigms.sources.profiles import Profiler
 from bigms.sources.source import Table
+from bigms.sql.expressions import Derived
 from bigms.sql.types import family_of, type_name
 from bigms.survey.checkpoint import checkpoint_root
 from bigms.survey.rows import RowPlan, plan_rows
@@ -64,10 +65,13 @@ class Plan:
 
     @property
     def value_labels(self) -> dict[str, dict[str, str]]:
+        """Those of the covariates, and of the columns that they are derived from."""
+        derived = Derived.parse(self.job.data.derive, self.variables.columns)
+        _, behind = derived.towards(self.rows.values.values())
         return {
             name: {level_text(code): label for code, label in labels.items()}
             for name, labels in self.survey.value_labels.items()
-            if name in self.rows.values.values() and name not in self.job.data.derive
+            if name in behind and name not in self.job.data.derive
         }
 
 
@@ -87,6 +91,7 @@ def make_plan(job: Job, profiler: Profiler) -> Plan:
     check_first_term(index, text_columns, survey.non_numbers)
     types = {name: family_of(kind) for name, kind in rows.reader.plain_schema.items()}
     variables = SurveyVariables(job.model, source.columns, types, covariates, index.variables)
+    variables = replace(variables, orders=rows.reader.orders, value_labels=survey.value_labels)
     targets = plan_targets(job, variables, profiler)
     output = job.output.folder
     keep = [part.file.path for part in (*survey.parts, *source.lookup_parts, *targets.parts)]

@@ -129,6 +129,7 @@ def start_manifest(
             titles={n: t for n, t in plan.titles.items() if n not in design},
             cells=list(plan.rows.cells.values()),
             value_labels=plan.value_labels,
+            orders=plan.variables.orders,
             bin_edges={bins.name: bins.edges for bins in plan.rows.bins},
             is_pooled=plan.rows.is_pooled,
             points=("all" if points.is_complete else "sample") if points else None,

@@ -78,7 +78,9 @@ class SurveyColumns(Section):
     cells: list[str]
     """Those that make the cells, in the order of the cells table."""
     value_labels: dict[str, dict[str, str]]
-    """For the cell columns, by the text of the code."""
+    """For the covariates and the columns behind them, by the text of the code."""
+    orders: dict[str, list[str]] = Field(default={})
+    """The levels of each ordered category that an expression compares."""
     bin_edges: dict[str, list[float]]
     """For each binned variable, whether the job or the run chose to bin it."""
     is_pooled: bool = False

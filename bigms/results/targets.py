@@ -23,6 +23,7 @@ from bigms.runtime.errors import InputError
 from bigms.runtime.progress import Observer
 from bigms.runtime.tasks import Stages, Threads
 from bigms.runtime.text import suggest
+from bigms.sources.comparisons import as_in_survey
 from bigms.sources.joins import JoinedSource, Link
 from bigms.sources.parts import Part, Piece
 from bigms.sources.profiles import Profiler
@@ -230,6 +231,8 @@ def plan_table(
         roles |= {name: "carried" for name in job.model.cells if name not in roles}
     optional = roles.keys() - (set(wanted) & needed)
     table = source.select(roles, job.data.missing, profiler, keep_stored=True, optional=optional)
+    used = [name for name in table.reader.schema if roles.get(name) in ("value", "text")]
+    table = as_in_survey(table, used, job.data, survey.orders, survey.value_labels)
     query = variable_query(job, key, derived, table.reader.plain_schema, survey, table.non_numbers)
     return TargetPlan(query, list(table.reader.schema), table, derived=derived)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -36,13 +36,21 @@ class SurveyVariables:
     covariates: dict[str, pl.DataType]
     """The columns of the survey's points or, if it has none, of its cells."""
     in_index: list[str]
+    orders: dict[str, list[str]] = field(default_factory=dict)
+    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, saved: Saved) -> "SurveyVariables":
         model, columns = saved.manifest.model, saved.manifest.columns
         observed = saved.points.values if saved.points else saved.cells
         return cls(
-            model, columns.names, columns.types, dict(observed.schema), saved.index.variables
+            model,
+            columns.names,
+            columns.types,
+            dict(observed.schema),
+            saved.index.variables,
+            columns.orders,
+            columns.value_labels,
         )
 
     @property
@@ -87,7 +95,9 @@ def variable_query(
     non_numbers: Mapping[str, str],
 ) -> VariableQuery:
     cells, wanted = survey.point_types, wanted_columns(job, survey)
-    steps, schema = bind_as_in_survey(key, derived, given, survey.types, non_numbers)
+    ordered = {n: pl.Enum(v) for n, v in survey.orders.items() if given.get(n) == pl.String}
+    steps, schema = bind_as_in_survey(key, derived, {**given, **ordered}, survey.types, non_numbers)
+    steps = [*(column(name).cast(kind) for name, kind in ordered.items()), *steps]
     if job.decision.id:
         require_column("decision.id", job.decision.id, schema, "It names a column of the targets.")
     values = {}
@@ -146,6 +156,8 @@ def bind_as_in_survey(
 
 def as_level(values: pl.Expr, kind: pl.DataType, expected: pl.DataType) -> pl.Expr | None:
     """The values, comparable with those of a cell column; None if they cannot be."""
+    if kind == pl.Enum:
+        values, kind = values.cast(pl.String), pl.String()
     if expected.is_numeric():
         return values if kind.is_numeric() or kind in (pl.Boolean, pl.Null) else None
     if kind == pl.String and expected in (pl.Date, pl.Datetime):

@@ -1,8 +1,9 @@
 """Reads Arrow IPC files and streams, and turns Arrow's batches into frames."""
 
-import re
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import polars as pl
@@ -12,26 +13,103 @@ import pyarrow.ipc
 from bigms.runtime.errors import BigmsError, InputError
 from bigms.runtime.storage import is_remote, store_of
 from bigms.runtime.text import first_line
+from bigms.sources.codebook import Codebook
 from bigms.sources.signatures import unreadable
 
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
+_FOREIGN = (
+    pa.types.is_list_view,
+    pa.types.is_large_list_view,
+    pa.types.is_decimal256,
+    pa.types.is_interval,
+    pa.types.is_union,
+    pa.types.is_run_end_encoded,
+)
 
 
 def as_frame(rows: pa.RecordBatch | pa.Table) -> pl.DataFrame:
-    """The rows in Polars, with UTC in place of time zones that it lacks."""
-    if odd_zones(rows.schema):
-        rows = rows.cast(pa.schema(map(_in_utc, rows.schema)))
-    return pl.DataFrame(rows)
+    """The rows in Polars. What that cannot hold is changed or null, as `codebook_of` says."""
+    columns: dict[str, Any] = {}
+    for field, values in zip(rows.schema, rows.columns, strict=True):
+        if _is_foreign(field.type):
+            values = pa.nulls(len(values))
+        elif frequency := period_of(field):
+            values = _periods_as_text(values, frequency)
+        elif (kind := _in_utc(field).type) != field.type:
+            values = values.cast(kind)
+        columns.setdefault(field.name, values)
+    fields = {field.name: field for field in reversed(rows.schema)}
+    # A field's metadata has the levels of an Enum.
+    schema = pa.schema(
+        fields[name] if fields[name].type == values.type else pa.field(name, values.type)
+        for name, values in columns.items()
+    )
+    return pl.DataFrame(pa.table(list(columns.values()), schema=schema))
 
 
-def odd_zones(schema: pa.Schema) -> list[str]:
-    """The columns with an offset from UTC that Polars does not know, such as +05:30."""
-    return [field.name for field in schema if _in_utc(field).type != field.type]
+def codebook_of(path: str, schema: pa.Schema) -> Codebook:
+    """What to tell whoever uses a column that Polars cannot take as it is."""
+    book = Codebook()
+    for field in schema:
+        subject = f"{path}: the column {field.name!r}"
+        if len(schema.get_all_field_indices(field.name)) > 1:
+            book.faults[field.name] = f"{subject} is there twice. Rename one."
+        elif _is_foreign(field.type):
+            book.faults[field.name] = f"{subject} is a {field.type}, which bigms cannot read."
+        elif _in_utc(field) != field and getattr(field.type, "tz", "") != "Z":
+            book.cautions[field.name] = (
+                f"The column {field.name!r} has a time zone that is unknown or not whole hours "
+                "from UTC, so its dates and times are in UTC."
+            )
+    return book
+
+
+def suits_polars(schema: pa.Schema) -> bool:
+    """Whether Polars can open a file with this schema, whichever columns it then reads."""
+    is_odd = any(_is_foreign(field.type) or _in_utc(field) != field for field in schema)
+    return not is_odd and len(set(schema.names)) == len(schema)
+
+
+def period_of(field: pa.Field) -> str | None:
+    """The frequency of a column of pandas' periods."""
+    tags = field.metadata or {}
+    if tags.get(b"ARROW:extension:name") == b"pandas.period":
+        return str(json.loads(tags[b"ARROW:extension:metadata"])["freq"])
+    # Once pandas has been imported, Arrow knows the type.
+    return field.type.freq if getattr(field.type, "extension_name", "") == "pandas.period" else None
+
+
+def _periods_as_text(values: Any, frequency: str) -> Any:
+    import pandas as pd
+
+    ordinals = pl.Series(values.cast(pa.int64()))
+    distinct = ordinals.drop_nulls().unique()
+    texts = list(pd.PeriodIndex.from_ordinals(distinct.to_numpy(), freq=frequency).astype(str))
+    return ordinals.replace_strict(distinct, texts, return_dtype=pl.String).cast(str).to_arrow()
+
+
+def ordered_levels(values: pa.Array) -> tuple[str, ...]:
+    """The levels of an ordered category, and none for any other column."""
+    return tuple(values.dictionary.to_pylist()) if getattr(values.type, "ordered", False) else ()
+
+
+def _is_foreign(kind: pa.DataType) -> bool:
+    inner = (kind.field(i).type for i in range(kind.num_fields))
+    return any(test(kind) for test in _FOREIGN) or any(map(_is_foreign, inner))
+
+
+@cache
+def _is_known_zone(zone: str) -> bool:
+    try:
+        pl.Series(pa.array([], pa.timestamp("us", zone)))
+    except pl.exceptions.PolarsError:
+        return False
+    return True
 
 
 def _in_utc(field: pa.Field) -> pa.Field:
     kind = field.type
-    if pa.types.is_timestamp(kind) and re.fullmatch(r"[+-]\d\d:?(?!00)\d\d", kind.tz or ""):
+    if pa.types.is_timestamp(kind) and kind.tz and not _is_known_zone(kind.tz):
         kind = pa.timestamp(kind.unit, "UTC")
     elif pa.types.is_struct(kind):
         kind = pa.struct(map(_in_utc, kind))
@@ -56,10 +134,18 @@ def read_layout(path: str) -> tuple[pa.Schema, tuple[int, ...], bool]:
         return schema, tuple(map(len, _batches(reader, 0))), _can_seek(reader)
 
 
-def read_rows(path: str, fields: Sequence[int], first: int) -> Iterator[pl.DataFrame]:
-    """The columns at these positions, from the batch numbered `first` on. A stream starts at 0."""
-    with _opened(path, list(fields) or [0]) as reader:
+def read_rows(path: str, names: Collection[str], first: int) -> Iterator[pl.DataFrame]:
+    """The named columns, from the batch numbered `first` on. A stream starts at 0."""
+    with _opened(path) as reader:
+        fields = [i for i, name in enumerate(reader.schema.names) if name in names]
+    with _opened(path, fields or [0]) as reader:
         yield from map(as_frame, _batches(reader, first))
+
+
+def first_values(path: str, name: str) -> pa.Array:
+    """A column of the file's first batch."""
+    with _opened(path) as reader:
+        return next(_batches(reader, 0)).column(name)
 
 
 def _can_seek(reader: Any) -> bool:

@@ -49,13 +49,12 @@ class Calendar(NamedTuple):
 
 _SAS = {
     r"DATE|DAY|JUL(DAY|IAN)|MON(NAME|TH|YY)|QTRR?|YEAR|YYMON|NENGO|(WEEK|WORD)DAT[EX]|WEEK(DAY|V)"
-    r"|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|([BE]|IS)8601DA": Calendar(
-        (pl.Date(),), _DAY * 10**6
-    ),
-    r"DATE(TIME|AMPM)|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR)|[BE]8601(D[NTXZ]|LX)|IS8601DT": Calendar(
-        (_MICROS,)
-    ),
-    r"TIME(AMPM)?|HHMM|([BE]|IS)8601TM": Calendar((pl.Time(),)),
+    r"|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|([BE]|IS)8601DA"
+    r"|NLDATE[A-Z]*|[A-Z]{3}DF(DD|DE|DN|DWN|MN|MY|WDX|WKX)|DOWNAME|WEEK[UW]|MINGUO|H(EB)?DATE"
+    r"|PDJUL[GI]|YYWEEK[UVW]|YYQZ": Calendar((pl.Date(),), _DAY * 10**6),
+    r"DATE(TIME|AMPM)|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR)|[BE]8601(D[NTXZ]|LX)|IS8601D[NTZ]"
+    r"|NLDATM[A-Z]*|[A-Z]{3}DFDT|DTYYQC": Calendar((_MICROS,)),
+    r"TIME(AMPM)?|HHMM|([BE]|IS)8601TM|NLTIM(E|AP)": Calendar((pl.Time(),)),
     r"TOD": Calendar((pl.Time(), _MICROS)),
 }
 _SPSS = {
@@ -79,7 +78,8 @@ _STATA = {
 def calendar_of(file_format: Format, shown_as: str) -> Calendar | None:
     """The calendar of a numeric column with this display format, if it has one."""
     if file_format == "stata":
-        known = _STATA
+        # A minus sign only aligns the value to the left.
+        known, shown_as = _STATA, shown_as.replace("%-", "%", 1)
     else:
         known = _SPSS if file_format == "spss" else _SAS
         shown_as = shown_as.upper().rstrip("0123456789.")

@@ -1,10 +1,12 @@
-"""What Stata, SPSS and SAS files say about their columns."""
+"""What files say about their columns, and whether two of them mean the same by a code."""
 
-from collections.abc import Collection, Mapping
+import itertools
+import re
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from bigms.runtime.text import listing
+from bigms.runtime.text import level_text, listing
 
 ValueLabels = dict[str, dict[Any, str]]
 
@@ -16,6 +18,51 @@ class Codebook:
     value_labels: ValueLabels = field(default_factory=dict)
     cautions: dict[str, str] = field(default_factory=dict)
     """By column, a warning for whoever reads it."""
+    faults: dict[str, str] = field(default_factory=dict)
+    """By column, why it cannot be used."""
+    weight: str | None = None
+    """The column that the file says to weight by."""
+
+    def renamed(self, names: Mapping[str, str]) -> "Codebook":
+        """The codebook with new names for some columns."""
+        by_column = (self.titles, self.value_labels, self.cautions, self.faults)
+        titles, labels, cautions, faults = (rekeyed(notes, names) for notes in by_column)
+        return Codebook(titles, labels, cautions, faults, names.get(self.weight or "", self.weight))
+
+
+def rekeyed(values: Mapping[str, Any], names: Mapping[str, str]) -> dict[str, Any]:
+    """The values, under the new names of those that have one."""
+    return {names.get(name, name): value for name, value in values.items()}
+
+
+def moved_label(
+    name: str, labellings: Iterable[tuple[str, Mapping[Any, str]]], ignored: Collection[Any] = ()
+) -> str | None:
+    """Describe the first two files in which one label has different codes, if there are such.
+
+    Each labelling is a file's name and its labels. Rewording a label moves nothing.
+    """
+    distinct = {
+        tuple((level_text(code), label) for code, label in labels.items()): path
+        for path, labels in reversed(list(labellings))
+    }
+    skipped = set(map(level_text, ignored))
+    for one, other in itertools.combinations(reversed(distinct), 2):
+        first, second = ({c: _wording(label) for c, label in pairs} for pairs in (one, other))
+        both = set(first.values()) & set(second.values())
+        changed = (c for c in first if second.get(c, first[c]) != first[c] and c not in skipped)
+        if moved := [code for code in changed if both & {first[code], second[code]}]:
+            shown = (
+                f"{distinct[pairs]} has {listing(f'{c} = {t!r}' for c, t in pairs if c in moved)}"
+                for pairs in (one, other)
+            )
+            return f"The codes of {name!r} change their meaning: {', but '.join(shown)}."
+    return None
+
+
+def _wording(label: str) -> str:
+    # Many codebooks start a label with its code, as in "2. Rents".
+    return " ".join(re.sub(r"^\W*\d+[.:)]\s", "", label).casefold().split())
 
 
 def shared_labels(
@@ -28,8 +75,7 @@ def shared_labels(
         meanings: dict[Any, dict[str, tuple[str, str]]] = {}
         for path, book in books.items():
             for code, label in book.value_labels.get(name, {}).items():
-                wording = " ".join(label.casefold().split())
-                meanings.setdefault(code, {}).setdefault(wording, (label, path))
+                meanings.setdefault(code, {}).setdefault(_wording(label), (label, path))
         uses = {code: list(found.values()) for code, found in meanings.items()}
         if agreed := {code: found[0][0] for code, found in uses.items() if len(found) == 1}:
             labels[name] = agreed

@@ -3,12 +3,12 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
 from typing import NamedTuple
 
 import polars as pl
@@ -29,7 +29,7 @@ from bigms.sources.guesses import (
     sample,
     usual_width,
 )
-from bigms.sources.text_values import COMMA, MISSING_MARKS, Notation
+from bigms.sources.text_values import COMMA, MISSING_MARKS, Notation, is_number
 
 _BLOCK_BYTES = 8 << 20
 _HEAD_BYTES = 1 << 20
@@ -69,6 +69,10 @@ class Dialect:
     """For each column, "short", "long" or "float" if the first rows write it as plain numbers."""
     mark: str | None = None
     """How those rows write a missing number, if not by leaving it out."""
+    quoted: frozenset[str] = frozenset()
+    """The columns that those rows put in quotes."""
+    repeated: tuple[str, ...] = ()
+    """The names that the header has again. The later columns get a number, as in `age_2`."""
 
     @property
     def names_line(self) -> int:
@@ -115,8 +119,9 @@ def sniff(path: str, options: Csv, key: str) -> Dialect:
     start = above + header.stop
     start += _lines_of(lines[start:], separator, options.skip_after_header or 0)
     rows = [record for record in records if above + record.start >= start]
+    repeated: list[str] = []
     if not options.columns:
-        names = _names(path, header, rows, above + header.start + 1, key)
+        names, repeated = _names(header, rows)
     else:
         names = tuple(options.columns)
         if rows and [f.lower() for f in rows[0].fields] == [name.lower() for name in names]:
@@ -154,7 +159,28 @@ def sniff(path: str, options: Csv, key: str) -> Dialect:
         text_rows,
         numbers,
         next(marks, None),
+        _quoted(names, lines[start : start + 20], separator),
+        tuple(repeated),
     )
+
+
+def _quoted(names: tuple[str, ...], lines: list[str], separator: str) -> frozenset[str]:
+    if not any('"' in line for line in lines):
+        return frozenset()
+    rows = (re.sub('"[^"]*"', '"', line).split(separator) for line in lines)
+    whole = (zip(names, row, strict=True) for row in rows if len(row) == len(names))
+    return frozenset(name for row in whole for name, text in row if text.strip() == '"')
+
+
+def repeated_names(path: str, dialect: Dialect) -> dict[str, str]:
+    """For each name that the header has twice, why a job cannot use it."""
+    key = dialect.key
+    return {
+        name: f"{path} has two columns named {name!r} on line {dialect.names_line}. Rename one or, "
+        f"if the names are on another line, set {key}.skip_lines. If the file has no header, give "
+        f"the names in {key}.columns."
+        for name in dialect.repeated
+    }
 
 
 def _number_kind(values: list[str], options: Csv) -> str | None:
@@ -212,7 +238,7 @@ def _lines_of(lines: list[str], separator: str, n_records: int) -> int:
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
     n_found = 0
     with suppress(csv.Error):
-        n_found = sum(1 for _ in islice(reader, n_records))
+        n_found = sum(1 for _ in itertools.islice(reader, n_records))
     return reader.line_num + n_records - n_found
 
 
@@ -279,7 +305,8 @@ def _head(path: str, options: Csv, key: str) -> list[str]:
     return io.StringIO(text).readlines()[: skipped + 5000]
 
 
-def _names(path: str, header: Record, rows: list[Record], line: int, key: str) -> tuple[str, ...]:
+def _names(header: Record, rows: list[Record]) -> tuple[tuple[str, ...], list[str]]:
+    """A name for each column, and those that the header repeats."""
     # Only the header, or only the rows, may end in a separator.
     width = usual_width(rows)
     in_use = header.filled.union(*(row.filled for row in rows if len(row.fields) == width))
@@ -287,14 +314,13 @@ def _names(path: str, header: Record, rows: list[Record], line: int, key: str) -
         width = len(header.fields)
     fields = [*header.fields, *[""] * width][:width]
     # Spreadsheets leave columns without names.
-    names = tuple(name or f"column_{i + 1}" for i, name in enumerate(fields))
-    if repeated := [name for name, times in Counter(names).items() if times > 1]:
-        raise CsvOptionNeeded(
-            f"{path} has two columns named {repeated[0]!r} on line {line}.",
-            f"Rename one or, if the names are on another line, set {key}.skip_lines. "
-            f"If the file has no header, give the names in {key}.columns.",
-        )
-    return names
+    given = [name or f"column_{i + 1}" for i, name in enumerate(fields)]
+    names: dict[str, str] = {}
+    for name in given:
+        numbered = (f"{name}_{number}" for number in itertools.count(2))
+        free = (other for other in numbered if other not in names and other not in given)
+        names[next(free) if name in names else name] = name
+    return tuple(names), list({name: None for new, name in names.items() if new != name})
 
 
 def _whole_records(path: str, dialect: Dialect, notes: list[str]) -> Iterator[tuple[int, str]]:
@@ -413,7 +439,33 @@ def _parse(path: str, dialect: Dialect, text: str, line: int) -> pl.DataFrame:
         ) from None
     if table.num_rows < text.count("\n", 0, -1) + 1:
         _require_closed_quotes(path, text, line, separator)
+        _refuse_swallowed_rows(path, dialect, pl.DataFrame(table), text, line)
     return pl.DataFrame(table)
+
+
+def _refuse_swallowed_rows(
+    path: str, dialect: Dialect, rows: pl.DataFrame, text: str, line: int
+) -> None:
+    """Refuse a field between two stray quotes: its lines split into whole rows, numbers and all."""
+    separator, width = dialect.separator, len(dialect.names)
+    for place, values in enumerate(rows if width > 1 else ()):
+        n_lines, n_marks = (values.str.count_matches(m, literal=True) for m in ("\n", separator))
+        for value in values.filter((n_lines > 0) & (n_marks >= n_lines * (width - 1))):
+            first, second, *others = value.split("\n")
+            pairs = [
+                *zip(first.split(separator)[1:], dialect.numbers[place + 1 :], strict=False),
+                *zip(second.split(separator), dialect.numbers, strict=False),
+            ]
+            numbers = [field.strip() for field, kind in pairs if kind]
+            is_row = all(is_number(field) or field in ("", *MISSING_MARKS) for field in numbers)
+            if is_row and (any(numbers) or others):
+                start = text.find('"' + f"{first}\n{second}".replace('"', '""'))
+                line += text.count("\n", 0, max(start, 0))
+                raise InputError(
+                    f"{path}, line {line:,}: a quote opens, and the next one is on line "
+                    f"{line + len(others) + 1:,}. The rows between would be lost in one field.",
+                    "Remove the stray quotes, or save the file with its text properly quoted.",
+                )
 
 
 def _open_quote(path: str, line: int) -> InputError:

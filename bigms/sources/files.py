@@ -2,12 +2,15 @@
 
 import errno
 import glob
+import hashlib
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import PurePath
+from typing import Any, cast
 from urllib.parse import unquote
 
 from bigms.runtime.errors import BigmsError, InputError
@@ -72,8 +75,7 @@ class File:
     @property
     def stem(self) -> str:
         """The path without its ending."""
-        path = self.path[:-3] if self.path.lower().endswith(".gz") else self.path
-        return os.path.splitext(path)[0]
+        return os.path.splitext(re.sub(r"(?i)\.gz *$", "", self.path))[0]
 
     def require_visible(self) -> None:
         """Fail unless this process finds the file that the run was planned on."""
@@ -108,7 +110,6 @@ def find_files(key: str, patterns: Sequence[str]) -> tuple[list[File], list[str]
             found = _files_of(key, pattern)
         except OSError as error:
             raise InputError(f"{key}: cannot read {error.filename}: {error.strerror}.") from None
-        # Writers leave zero-byte parts behind.
         usable = {path: file for path, file in found.items() if file and file.size}
         others = [path for path, file in found.items() if file is None]
         if not usable:
@@ -123,6 +124,35 @@ def find_files(key: str, patterns: Sequence[str]) -> tuple[list[File], list[str]
         files |= usable
         skipped += [path for path in others if not path.lower().endswith(_NOTE_ENDINGS)]
     return list(files.values()), [path for path in skipped if path not in files]
+
+
+def refuse_copies(key: str, files: Sequence[File], each: Callable[..., Iterable[Any]]) -> None:
+    """Refuse two files with the same bytes, unless their folders make their rows differ."""
+    alike = defaultdict(list)
+    for file in (file for file in files if not file.member):
+        alike[file.size, *file.hive_keys.items()].append(file)
+    groups = list(alike.values())
+    # Files of one size mostly differ near their start.
+    for most_bytes in (1 << 13, 1 << 20, None):
+        suspects = [(number, file) for number, g in enumerate(groups) if g[1:] for file in g]
+        digests = each(partial(_digest, most_bytes), [file.path for _, file in suspects])
+        alike = defaultdict(list)
+        for (number, file), digest in zip(suspects, digests, strict=True):
+            alike[number, digest].append(file)
+        groups = list(alike.values())
+    for first, second, *_ in (group for group in groups if group[1:]):
+        raise InputError(
+            f"{key}: {first.name} and {second.name} are the same file, so each of its rows would "
+            "count twice.",
+            "Remove one, or name only the files that you mean.",
+        )
+
+
+def _digest(most_bytes: int | None, path: str) -> bytes:
+    with store_of(path).reading(path) as stream:
+        if most_bytes:
+            return hashlib.sha256(stream.read(most_bytes)).digest()
+        return hashlib.file_digest(cast(Any, stream), "sha256").digest()
 
 
 def _files_of(key: str, pattern: str) -> dict[str, File | None]:
@@ -141,13 +171,14 @@ def _files_of(key: str, pattern: str) -> dict[str, File | None]:
 
 def _expand(key: str, pattern: str) -> Iterator[Entry | File]:
     store = store_of(pattern)
-    if entry := store.stat(pattern):
+    # Some agencies ship a name that ends in a space.
+    if entry := store.stat(pattern) or store.stat(f"{pattern} "):
         if not entry.is_folder:
             yield entry
             return
         matches = [entry]
     elif glob.has_magic(pattern):
-        paths = _visible(store.glob(pattern), pattern)
+        paths = _visible(_glob(store, pattern), pattern)
         matches = [store.stat(path) or Entry(path, False, size=-1) for path in paths]
     else:
         raise InputError(f"{key}: {pattern} does not exist.")
@@ -159,19 +190,39 @@ def _expand(key: str, pattern: str) -> Iterator[Entry | File]:
             return folder
         return table_at(os.path.dirname(folder)) if _may_be_in_table(folder, pattern) else None
 
-    for match in matches:
-        root = (
-            table_at(os.path.dirname(match.path)) if _may_be_in_table(match.path, pattern) else None
-        )
+    real_folder = cache(os.path.realpath)
+
+    def table_above(path: str) -> str | None:
+        return table_at(os.path.dirname(path)) if _may_be_in_table(path, pattern) else None
+
+    def files_at(match: Entry) -> Iterator[Entry | File]:
+        path = match.path
+        if not (root := table_above(path)) and not is_remote(path):
+            # A link may lead into a table.
+            folder, name = (path, "") if match.is_folder else os.path.split(path)
+            root = table_above(path := os.path.join(real_folder(folder), name).rstrip(os.sep))
         if root and match.is_folder:
-            inside = PurePath(match.path)
+            inside = PurePath(path)
             yield from (f for p, f in table_files(root).items() if inside in PurePath(p).parents)
-        elif root and match.path.lower().endswith(_ENDINGS["parquet"]):
-            yield from filter(None, [table_files(root).get(match.path)])
+        elif root and path.lower().endswith(_ENDINGS["parquet"]):
+            yield from filter(None, [table_files(root).get(path)])
         elif match.is_folder:
-            yield from _walk(store, match.path, store.children(match.path))
+            yield from _walk(store, match.path, store.children(match.path), files_at)
         else:
             yield match
+
+    for match in matches:
+        yield from files_at(match)
+
+
+def _glob(store: Store, pattern: str) -> list[str]:
+    """Match a pattern, whatever the letter case of its ending and any spaces after that."""
+    stem, ending = os.path.splitext(pattern)
+    if not ending[1:].isalnum():
+        return store.glob(pattern)
+    any_case = "".join(f"[{letter.lower()}{letter.upper()}]" for letter in ending[1:])
+    found = store.glob(f"{stem}.{any_case}*")
+    return [path for path in found if path.rstrip(" ").lower().endswith(ending.lower())]
 
 
 def _may_be_in_table(path: str, pattern: str) -> bool:
@@ -220,7 +271,12 @@ def _visible(matches: list[str], pattern: str) -> list[str]:
     ]
 
 
-def _walk(store: Store, folder: str, entries: list[Entry]) -> Iterator[Entry | File]:
+def _walk(
+    store: Store,
+    folder: str,
+    entries: list[Entry],
+    follow: Callable[[Entry], Iterator[Entry | File]],
+) -> Iterator[Entry | File]:
     if lakehouse.is_delta_table(folder, {entry.name for entry in entries}):
         yield from _table_files(store, folder).values()
         return
@@ -230,7 +286,8 @@ def _walk(store: Store, folder: str, entries: list[Entry]) -> Iterator[Entry | F
         if not entry.is_folder:
             yield entry
         elif not _is_bigms_output(children := store.children(entry.path)):
-            yield from _walk(store, entry.path, children)
+            is_link = os.path.islink(entry.path)
+            yield from follow(entry) if is_link else _walk(store, entry.path, children, follow)
 
 
 def _is_hidden(name: str) -> bool:
@@ -242,15 +299,14 @@ def _is_bigms_output(entries: list[Entry]) -> bool:
 
 
 def _identify(entry: Entry, pattern: str) -> File | None:
-    name = entry.name.lower()
+    name = entry.name.lower().rstrip(" ")
     kind = next((kind for kind, endings in _ENDINGS.items() if name.endswith(endings)), None)
     if pattern.lower().endswith(_TEXT_ENDINGS) and name.endswith(_TEXT_ENDINGS):
         kind = "csv"
+    # Spark writes a CSV partition without rows as an empty file.
+    if kind and not entry.size and not (kind == "csv" and name.startswith("part-")):
+        raise InputError(f"{entry.path} is empty, as after a failed copy.", "Replace or remove it.")
     if kind in STATISTICAL:
-        if not entry.size:
-            raise InputError(
-                f"{entry.path} is empty, as after a failed copy.", "Replace or remove it."
-            )
         refuse_other_format(entry.path, head := head_of(entry.path))
         kind = format_of(head) or kind
     # Hive and Impala write Parquet files with no ending.

@@ -1,7 +1,9 @@
 """Gives the two sides of a join keys of one type, and finds one side's keys among the other's."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import time
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +11,11 @@ import polars as pl
 
 from bigms.runtime.arrays import Ints
 from bigms.runtime.errors import InputError
+from bigms.sources.codebook import moved_label
 from bigms.sources.parts import Piece
 from bigms.sources.source import Table, collect
 from bigms.sources.text_values import parse
-from bigms.sql.types import column, convert, plain_type, type_name
+from bigms.sql.types import column, common_type, convert, plain_type, type_name
 
 # A table with a place for every number in the keys' range may be this many times their count.
 _MOST_GAPS = 16
@@ -37,12 +40,34 @@ class KeyColumn(NamedTuple):
     def as_type(self, wanted: pl.DataType) -> pl.Expr:
         stored = self.table.reader.schema[self.name]
         values = convert(column(self.name), stored, self.kind, digits=True)
+        if wanted == pl.Date and self.kind == pl.Datetime:
+            return values.map_batches(self._midnights, pl.Date(), is_elementwise=True)
         if self.kind == pl.String:
             # Fixed-width formats pad text, and write a missing one as blanks.
             values = values.str.strip_chars()
             is_text = wanted == pl.String
+            if wanted == pl.Date:
+                days = self.table.date_formats.get(self.name, "%Y-%m-%d")
+                return pl.when(values != "").then(values).str.to_date(days)
             return pl.when(values != "").then(values) if is_text else parse(values, wanted, [])
         return values.cast(wanted).fill_nan(None) if wanted.is_float() else values.cast(wanted)
+
+    def _midnights(self, moments: pl.Series) -> pl.Series:
+        if len(later := moments.filter(moments.dt.time() != time())):
+            raise InputError(
+                f"data.join: the key {self}, and a date on the other side. It holds {later[0]}, "
+                "which is no midnight.",
+                "Store it as a date on both sides.",
+            )
+        return moments.dt.date()
+
+    @property
+    def has_dates(self) -> bool:
+        """Whether it holds dates, as such or as a CSV file writes them."""
+        is_iso = re.fullmatch(r"\d{4}-\d\d-\d\d", self.table.non_numbers.get(self.name, ""))
+        return bool(
+            self.kind in (pl.Date, pl.Datetime) or is_iso or self.name in self.table.date_formats
+        )
 
     @property
     def float_limit(self) -> int:
@@ -100,6 +125,11 @@ def _shared_type(own: KeyColumn, other: KeyColumn) -> pl.DataType:
     for side in (own, other):
         if side.kind.is_nested():
             raise InputError(f"data.join: {side}, which cannot be a key.")
+    labels = [
+        (s.table.parts[0].file.name, s.table.value_labels.get(s.name, {})) for s in (own, other)
+    ]
+    if moved := moved_label(own.name, labels):
+        raise InputError(f"data.join: {moved}", "Give the key the same codes on both sides.")
     kinds = {own.kind, other.kind} - {pl.Null()}
     if own.is_padded_number and other.kind.is_numeric():
         return other.kind
@@ -107,6 +137,10 @@ def _shared_type(own: KeyColumn, other: KeyColumn) -> pl.DataType:
         return kinds.pop()
     if all(kind.is_numeric() for kind in kinds):
         return pl.Float64() if pl.Float64() in kinds else pl.Int64()
+    if own.has_dates and other.has_dates and (pl.Date() in kinds or pl.String() in kinds):
+        return pl.Date()
+    if shared := common_type(own.kind, other.kind) if own.kind.is_temporal() else None:
+        return shared
     raise InputError(
         f"data.join: the key {own}, but {other}.",
         "Store it with one type on both sides. Joins come before data.derive, which cannot help.",

@@ -55,11 +55,18 @@ class JoinedSource:
     source: Source
     links: tuple[Link, ...] = ()
     is_survey: bool = False
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of_survey(cls, data: Data, names: Collection[str]) -> "JoinedSource":
         source = Source.open("data.source", data.source, data.csv, data.rename).spelled_as(names)
         joined = cls(source, is_survey=True)
+        if source.stated_weight and not data.weight:
+            note = (
+                f"The file says to weight its rows by {source.stated_weight!r}, but the job has no "
+                f'weight. Set data.weight = "{source.stated_weight}", or "1" for none.'
+            )
+            joined = replace(joined, notes=(note,))
         for join in data.join:
             for name in (name for name in join.pairs if name not in joined.columns):
                 raise InputError(
@@ -146,7 +153,9 @@ class JoinedSource:
             columns = [name for name in table.reader.schema if name in adds]
             lookups.append(Lookup(table.parts, table.reader, columns, key, rows_key))
         table = self._together(list(tables.values()), lookups) if lookups else tables[0]
-        return replace(table, warnings=[*table.warnings, *self._warnings(tables, roles)])
+        return replace(
+            table, warnings=[*table.warnings, *self.notes, *self._warnings(tables, roles)]
+        )
 
     def _roles_by_source(
         self, roles: Mapping[str, Role]
@@ -188,7 +197,9 @@ class JoinedSource:
         own, *others = tables
         schema, non_numbers = dict(own.reader.schema), dict(own.non_numbers)
         labels, warnings = dict(own.value_labels), list(own.warnings)
+        dates, moves = dict(own.date_formats), dict(own.moved_labels)
         for table, lookup in zip(others, lookups, strict=True):
+            dates, moves = table.date_formats | dates, table.moved_labels | moves
             schema |= lookup.schema
             non_numbers |= {n: v for n, v in table.non_numbers.items() if n in lookup.columns}
             labels |= {n: v for n, v in table.value_labels.items() if n in lookup.columns}
@@ -202,7 +213,7 @@ class JoinedSource:
             lookups=lookups,
             is_marked=self.is_survey,
         )
-        return Table(own.parts, reader, non_numbers, labels, warnings)
+        return Table(own.parts, reader, non_numbers, labels, warnings, dates, moves)
 
     def _warnings(self, read: Collection[int], roles: Mapping[str, Role]) -> Iterator[str]:
         for number, link in enumerate(self.links, 1):

@@ -106,8 +106,11 @@ def _inside(folder: str, name: str) -> str:
 
 @contextmanager
 def _log_on_disk(root: str) -> Iterator[str]:
-    """Give a local folder with the table's log, so that the library needs no S3 client."""
-    if not is_remote(root):
+    """Give a local folder with the table's log, so that the library needs no S3 client.
+
+    It also takes a path for a URL, in which %20 is a space.
+    """
+    if not is_remote(root) and not re.search("[%#?]", root):
         yield root
         return
     store, log = store_of(root), _inside(root, _LOG)

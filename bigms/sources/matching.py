@@ -93,7 +93,8 @@ class JoinedReader(Reader):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return self.own.settings | {"joins": [lookup.settings for lookup in self.lookups]}
+        joins = [lookup.settings for lookup in self.lookups]
+        return self.own.settings | {"joins": joins} | self._compared
 
     def work_in(self, folder: str) -> None:
         self.work.folder = f"{folder}/joins"

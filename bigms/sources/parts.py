@@ -6,7 +6,7 @@ import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -15,14 +15,13 @@ from bigms.job.schema import Csv
 from bigms.runtime.errors import InputError
 from bigms.runtime.storage import is_remote
 from bigms.sources import arrow, csv, parquet, plain_csv, statistical
-from bigms.sources.codebook import Codebook
+from bigms.sources.codebook import Codebook, rekeyed
 from bigms.sources.files import STATISTICAL, File
 from bigms.sources.lakehouse import Member
 from bigms.sources.names import respellings
 from bigms.sources.text_values import Notation
-from bigms.sql.types import column
+from bigms.sql.types import column, plain_type
 
-T = TypeVar("T")
 _BLOCKS_PER_PIECE, _MOST_BUNDLED = 4, 500
 
 
@@ -41,8 +40,10 @@ class Part:
     # Otherwise, every piece is read from the file's first row on.
     can_seek: bool = True
     codebook: Codebook = field(default_factory=Codebook)
-    # Whether Arrow reads this Parquet file, in place of Polars.
-    by_arrow: bool = False
+    # Under the file's names: the Parquet columns that only Arrow can read, and the text that may
+    # be blank.
+    by_arrow: frozenset[str] = frozenset()
+    blanks: frozenset[str] = frozenset()
     # The stored columns that a table's log gives, with their one value.
     constants: dict[str, Any] = field(default_factory=dict)
     # For each renamed column, its name in the file. The other fields have the new names.
@@ -70,20 +71,18 @@ class Part:
         if not any(map(self.has, names)):
             return self
         own_names = {names.get(name, name): self.own_name(name) for name in self.columns}
-
-        def rekeyed(values: dict[str, T]) -> dict[str, T]:
-            return {names.get(name, name): value for name, value in values.items()}
-
-        book = self.codebook
         return replace(
             self,
-            stored=rekeyed(self.stored),
-            constants=rekeyed(self.constants),
-            codebook=Codebook(
-                rekeyed(book.titles), rekeyed(book.value_labels), rekeyed(book.cautions)
-            ),
+            stored=rekeyed(self.stored, names),
+            constants=rekeyed(self.constants, names),
+            codebook=self.codebook.renamed(names),
             own_names={name: own for name, own in own_names.items() if name != own},
         )
+
+    def needs_arrow(self, names: Iterable[str]) -> bool:
+        """Whether Polars cannot read these columns of a Parquet file."""
+        in_file = [self.own_name(name) for name in names if name not in self.constants]
+        return not self.by_arrow.isdisjoint(in_file or self.by_arrow)
 
     @property
     def n_rows(self) -> int:
@@ -131,7 +130,7 @@ class Piece:
         part.file.require_visible()
         if part.file.format == "parquet":
             batches = parquet.read_rows(
-                part.file.path, part.by_arrow, list(schema), self.start, stop, batch_rows
+                part.file.path, part.needs_arrow(names), list(schema), self.start, stop, batch_rows
             )
         else:
             needed = list(map(column, schema)) or [pl.repeat(None, pl.len())]
@@ -152,7 +151,8 @@ class Piece:
     def _column(self, name: str) -> pl.Expr:
         if name in self.part.constants:
             return pl.repeat(self.part.constants[name], pl.len()).cast(self.part.stored[name])
-        return column(self.part.own_name(name))
+        values, kind = column(self.part.own_name(name)), self.part.stored[name]
+        return values.cast(kind) if self.part.file.member and kind.is_temporal() else values
 
     def _own_rows(self, schema: dict[str, pl.DataType]) -> Iterator[pl.DataFrame]:
         part, stop, seen = self.part, self.start + self.n_rows, 0
@@ -169,8 +169,7 @@ class Piece:
         elif dialect:
             frames = csv.read_text(part.file.path, dialect)
         elif part.file.format == "arrow":
-            fields = [i for i, name in enumerate(part.stored) if part.own_name(name) in schema]
-            frames = arrow.read_rows(part.file.path, fields, first)
+            frames = arrow.read_rows(part.file.path, schema, first)
         else:
             seen = self.start
             frames = statistical.read_rows(part.file, schema, self.start, stop)
@@ -198,7 +197,9 @@ class Bundle(Piece):
 
     def read(self, names: Sequence[str], batch_rows: int) -> Iterator[pl.LazyFrame]:
         parts = [piece.part for piece in self.pieces]
-        is_plain = self.part.file.format == "parquet" and not any(part.by_arrow for part in parts)
+        is_plain = self.part.file.format == "parquet" and not any(
+            p.needs_arrow(names) for p in parts
+        )
         if not (is_plain and self.n_rows == sum(part.n_rows for part in parts)):
             frames = [rows for piece in self.pieces for rows in piece.read(names, batch_rows)]
             yield pl.concat(frames, how="vertical_relaxed")
@@ -263,17 +264,20 @@ def open_part(file: File, options: Csv, options_key: str) -> Part:
     if file.format == "csv":
         dialect = csv.sniff(file.path, options, options_key)
         texts: dict[str, pl.DataType] = dict.fromkeys(dialect.names, pl.String())
-        return Part(file, texts, dialect=dialect, can_seek=False)
+        book = Codebook(faults=csv.repeated_names(file.path, dialect))
+        return Part(file, texts, dialect=dialect, can_seek=False, codebook=book)
     if file.format == "arrow":
         schema, batches, can_seek = arrow.read_layout(file.path)
         stored = dict(arrow.as_frame(schema.empty_table()).schema)
-        groups, book = batches if can_seek else (sum(batches),), _in_utc(arrow.odd_zones(schema))
-        return Part(file, stored, groups, can_seek=can_seek, codebook=book)
+        groups = batches if can_seek else (sum(batches),)
+        book = arrow.codebook_of(file.path, schema)
+        blanks = frozenset(name for name, kind in stored.items() if plain_type(kind) == pl.String)
+        return Part(file, stored, groups, can_seek=can_seek, codebook=book, blanks=blanks)
     if file.format in STATISTICAL:
         stored, n_rows, codebook = statistical.read_header(file)
         return Part(file, stored, (n_rows,), can_seek=False, codebook=codebook)
-    stored, groups, by_arrow, zones = parquet.read_layout(file.path)
-    part = Part(file, stored, groups, codebook=_in_utc(zones), by_arrow=by_arrow)
+    stored, by_arrow, groups, blanks, book = parquet.read_layout(file.path)
+    part = Part(file, stored, groups, codebook=book, by_arrow=by_arrow, blanks=blanks)
     return _as_in_table(part, file.member) if file.member else part
 
 
@@ -283,12 +287,9 @@ def _as_in_table(part: Part, member: Member) -> Part:
     part = part.renamed(respellings([part.stored], table))
     # A column that the table gained later is null in its earlier files.
     constants = {name: None for name in table if name not in part.stored} | dict(member.partition)
+    # Only the log says that Spark's timestamps are in UTC, or that a date became a timestamp.
     stored = {
-        name: kind if name in constants else part.stored[name] for name, kind in table.items()
+        name: kind if name in constants or kind.is_temporal() else part.stored[name]
+        for name, kind in table.items()
     }
     return replace(part, stored=stored, constants=constants)
-
-
-def _in_utc(names: list[str]) -> Codebook:
-    caution = "has an offset from UTC that is not whole hours, so its dates and times are in UTC."
-    return Codebook(cautions={name: f"The column {name!r} {caution}" for name in names})

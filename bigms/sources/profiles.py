@@ -162,5 +162,10 @@ def _settled(seen: _Seen, request: Request) -> dict[str, Reading]:
             if dialect.separator == ",":
                 doubt = f"{both}, which are one number with a decimal comma, or two lists of codes"
                 reading = Reading(replace(found.as_text, non_number=pair[1]), doubt=doubt)
+        profile = reading.profile
+        if name in dialect.quoted and profile.padded_length > profile.least_length:
+            # Zeros that fill no fixed width are part of a code: "0231" is not "231".
+            code = profile.non_number or "0…"
+            reading = reading._replace(profile=replace(profile, non_number=code))
         settled[name] = reading
     return settled

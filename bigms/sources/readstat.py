@@ -8,6 +8,7 @@ import codecs
 import io
 import itertools
 import os
+import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -60,12 +61,17 @@ class ReadstatFile:
             is_text = details.readstat_variable_types[raw] == "string"
             kind = pl.String() if is_text else pl.Float64()
             shown_as = details.original_variable_types.get(raw) or ""
-            found = labels.get(shown_as.rstrip(".").upper() if file.format == "sas" else raw, {})
+            found = labels.get(_format_name(shown_as) if file.format == "sas" else raw, {})
             texts = {self._text(code): self._text(label) for code, label in found.items()}
             title = self._text(details.column_names_to_labels.get(raw) or "")
             self.variables[name] = Variable(
                 kind, shown_as, title, typed_codes(texts, kind), problem or caution * is_text
             )
+
+    def stated_weight(self) -> str | None:
+        place = _weight_place(self._path) if self._file.format == "spss" else None
+        numeric = [name for name, variable in self.variables.items() if variable.kind != pl.String]
+        return None if place is None else numeric[place]
 
     def count_rows(self) -> int:
         if self._file.format == "xport":
@@ -163,4 +169,28 @@ class ReadstatFile:
             )[1].value_labels
         except _FAILURES as error:
             return {}, f"Cannot read {path}, so values have no labels: {first_line(error)}."
-        return {name.rstrip(".").upper(): labels for name, labels in formats.items()}, ""
+        return {_format_name(name): labels for name, labels in formats.items()}, ""
+
+
+def _format_name(shown_as: str) -> str:
+    """A SAS format without its width, as in $SEX8. No name ends in a digit."""
+    return shown_as.rstrip("0123456789.").upper()
+
+
+def _weight_place(path: str) -> int | None:
+    """Which of an SPSS file's numeric variables its header names as the weight.
+
+    The library does not say. The header counts 8-byte slots, each of which has a record.
+    """
+    with open(path, "rb") as stream:
+        header = stream.read(176)
+        order = "<" if header[64] else ">"
+        [slot], n_numeric = struct.unpack_from(f"{order}i", header, 76), 0
+        for _ in range(slot):
+            record, width, has_label, n_missing = struct.unpack(f"{order}4i16x", stream.read(32))
+            if record != 2:
+                return None
+            [length] = struct.unpack(f"{order}i", stream.read(4)) if has_label else [0]
+            stream.seek(-(-length // 4) * 4 + 8 * abs(n_missing), os.SEEK_CUR)
+            n_numeric += not width
+    return n_numeric - 1 if slot > 0 and not width else None

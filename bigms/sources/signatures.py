@@ -37,7 +37,7 @@ _OTHERS = {
         "Import it with PROC CIMPORT, and use the .sas7bdat file.",
     ),
     _SAS + rb"\x63": ("a SAS catalogue, which holds no rows", "Name the .sas7bdat file."),
-    rb".{36}ENCRYPTEDSAV": ("an encrypted SPSS file", "Save it without a password."),
+    rb".{8}ENCRYPTEDSAV": ("an encrypted SPSS file", "Save it without a password."),
     rb".{0,120}SPSS PORT FILE|.{200,480}SPSSPORT": ("an SPSS portable file", "Save it as .sav."),
     rb"PARE": ("an encrypted Parquet file", "Save it without encryption."),
     rb"PK\x03\x04": ("a zip archive or a workbook", "Unpack it, or save the table as CSV."),

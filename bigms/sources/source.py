@@ -1,5 +1,6 @@
 """A set of files seen as one table, with one type for each column."""
 
+import os
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,8 +16,8 @@ from bigms.runtime.storage import is_remote
 from bigms.runtime.tasks import Stages
 from bigms.runtime.text import first_line, listing
 from bigms.sources import csv, statistical
-from bigms.sources.codebook import Codebook, shared_labels
-from bigms.sources.files import STATISTICAL, find_files
+from bigms.sources.codebook import Codebook, moved_label, shared_labels
+from bigms.sources.files import STATISTICAL, find_files, refuse_copies
 from bigms.sources.guesses import Reading
 from bigms.sources.names import first_spellings, renames_in, respellings
 from bigms.sources.parts import Part, Piece, bundles, open_part
@@ -58,6 +59,11 @@ class Reader:
     other_settings: dict[str, Any] = field(default_factory=dict)
     # Amounts that may come as any integer or float, and with NaN for null.
     as_stored: frozenset[str] = frozenset()
+    # Text columns that some typed file may leave blank, which is how it says missing.
+    blanks: frozenset[str] = frozenset()
+    # Text columns that are compared: by the order of their levels, or as dates in this format.
+    orders: dict[str, list[str]] = field(default_factory=dict)
+    dates: dict[str, str] = field(default_factory=dict)
 
     def batches(self, piece: Piece, batch_rows: int) -> Iterator[pl.LazyFrame]:
         names = [name for name in self.schema if name in piece.part.stored]
@@ -99,6 +105,8 @@ class Reader:
             return column(name)
         if name in part.stored and part.dialect is None:
             values, stored = column(name), part.stored[name]
+            if name in self.blanks:
+                values = pl.when(values.cast(pl.String).str.strip_chars() != "").then(values)
         elif name in part.numbers:
             stored = self.text_types[name]
             values = column(name).cast(stored)
@@ -111,10 +119,13 @@ class Reader:
                 codes = _text_codes(self.missing, name)
                 values = parse(values, stored, codes, notation.plain if notation else None)
         is_exact = name not in self.amounts
-        if is_exact and stored.is_integer() and self.schema[name].is_float():
+        may_be_long = stored.is_integer() or _is_wide_decimal(stored)
+        if is_exact and may_be_long and self.schema[name].is_float():
             values = values.map_batches(
                 partial(_require_few_digits, name, part.file.name), stored, is_elementwise=True
             )
+        if stored == pl.Decimal and self.schema[name] == pl.String:
+            return values.cast(pl.String).str.replace(r"\.0*$", "")
         return convert(values, stored, self.schema[name], digits=is_exact)
 
     def clean(self, rows: pl.LazyFrame) -> pl.LazyFrame:
@@ -123,7 +134,12 @@ class Reader:
         for name in (name for name in self.schema if name not in self.as_stored):
             kind, plain = self.schema[name], plain_type(self.schema[name])
             values = convert(column(name), kind, plain, digits=True)
-            cleaned.append(without_codes(values, plain, self.missing.get(name, [])).alias(name))
+            values = without_codes(values, plain, self.missing.get(name, []))
+            if name in self.orders:
+                values = values.cast(pl.Enum(self.orders[name]))
+            elif name in self.dates:
+                values = values.str.to_date(self.dates[name])
+            cleaned.append(values.alias(name))
         return rows.with_columns(cleaned)
 
     @property
@@ -139,23 +155,51 @@ class Reader:
             "amounts": sorted(self.amounts),
             **options,
             **self.other_settings,
+            **({"blanks": sorted(self.blanks)} if self.blanks else {}),
+            **self._compared,
         }
 
     @property
+    def _compared(self) -> dict[str, Any]:
+        return {"compared": [self.orders, self.dates]} if self.orders or self.dates else {}
+
+    @property
     def plain_schema(self) -> dict[str, pl.DataType]:
-        return {name: plain_type(kind) for name, kind in self.schema.items()}
+        """The types that `clean` gives."""
+        plain = {name: plain_type(kind) for name, kind in self.schema.items()}
+        ordered = {name: pl.Enum(levels) for name, levels in self.orders.items()}
+        return plain | ordered | dict.fromkeys(self.dates, pl.Date())
 
 
 def _is_plain_number(part: Part, name: str) -> bool:
     return part.stored.get(name) in (pl.Int16, pl.Int32, pl.Int64, pl.Float32, pl.Float64)
 
 
+def _is_wide_decimal(kind: pl.DataType | None) -> bool:
+    """Whether it has room for more digits than the plain type that it would get."""
+    if not isinstance(kind, pl.Decimal):
+        return False
+    return (kind.precision or 38) - kind.scale > (15 if kind.scale else 18)
+
+
+def _type_of_long_ids(part: Part, name: str) -> pl.DataType | None:
+    """A type that keeps a wide decimal exact, if its first values are too long for a float."""
+    if not (_is_wide_decimal(part.stored.get(name)) and part.n_rows):
+        return None
+    piece = Piece(part, 0, min(part.n_rows, 10_000))
+    values = collect(pl.concat(piece.read([name], piece.n_rows)), piece).to_series()
+    sizes = values.cast(pl.Float64).abs()
+    if not (sizes >= 1e15).any():
+        return None
+    return pl.Int64() if (sizes < 1e18).all() and (values == values.floor()).all() else pl.String()
+
+
 def _require_few_digits(name: str, path: str, values: pl.Series) -> pl.Series:
     if (values.cast(pl.Float64).abs() >= FLOAT_DIGITS).any():
         raise InputError(
             f"The column {name!r} has whole numbers in {path} that are too long for a float, "
-            "which is its type in another file.",
-            "Give it one type.",
+            "which its other values need.",
+            "Give it one type: whole numbers, or text.",
         )
     return values
 
@@ -177,6 +221,10 @@ class Table:
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     """By column, then by code."""
     warnings: list[str] = field(default_factory=list)
+    date_formats: dict[str, str] = field(default_factory=dict)
+    """For each text column of dates such as 3/18/2021, the one format that fits them all."""
+    moved_labels: dict[str, str] = field(default_factory=dict)
+    """For each column whose codes mean other things in another file, both labellings."""
 
     @property
     def n_rows(self) -> int:
@@ -210,7 +258,8 @@ class Source:
         with ThreadPoolExecutor(8) as pool:
             each = pool.map if any(map(is_remote, patterns)) else map
             parts = list(each(lambda file: open_part(file, options, options_key), files))
-        parts = [part for part in parts if part.dialect or part.n_rows] or parts[:1]
+            parts = [part for part in parts if part.dialect or part.n_rows] or parts[:1]
+            refuse_copies(key, [part.file for part in parts], each)
         if rename:
             parts = [p.renamed(renames_in(p.file.name, p.columns, rename)) for p in parts]
         source = cls(key, parts, skipped, rename or {})
@@ -230,6 +279,11 @@ class Source:
         """The variable labels, from the first file that gives each."""
         return {n: t for part in reversed(self.parts) for n, t in part.codebook.titles.items()}
 
+    @property
+    def stated_weight(self) -> str | None:
+        """The column that a file says to weight by."""
+        return next(filter(None, (part.codebook.weight for part in self.parts)), None)
+
     def select(
         self,
         roles: Mapping[str, Role],
@@ -246,6 +300,9 @@ class Source:
         """
         names = [name for name in self.columns if name in roles]
         absences = self._absences(names, optional)
+        faults = [(n, f) for p in self.parts for n, f in p.codebook.faults.items() if n in roles]
+        for fault in (fault for name, fault in faults if roles[name] not in ("carried", "shown")):
+            raise InputError(fault)
         codes = {name: _text_codes(missing, name) for name in names}
         # Only where a column is numbers in all files does its spelling never matter.
         as_numbers = {name for name in names if roles[name] in ("value", "shown", "id")}
@@ -255,6 +312,7 @@ class Source:
             if not (spelled := {n for n in parsed if not _is_number(profiles[n], roles[n])}):
                 break
             as_numbers -= spelled
+        self._refuse_twins(parts)
         parts, widenings = with_fitting_times(parts, names)
         text_types = {name: profile.kind(roles[name]) for name, profile in profiles.items()}
         texts = [name for name, kind in text_types.items() if kind == pl.String]
@@ -262,6 +320,8 @@ class Source:
             if roles[name] in ("value", "id") and name not in missing:
                 self._refuse_marks(name, profiles[name])
         schema = {name: self._shared_type(parts, name, text_types, keep_stored) for name in names}
+        for name in (name for name in names if name not in amounts and not keep_stored):
+            schema[name] = _type_of_long_ids(parts[0], name) or schema[name]
         for name, kind in schema.items():
             if missing.get(name) and not takes_codes(plain_type(kind)):
                 raise InputError(
@@ -274,14 +334,26 @@ class Source:
         stated = options.model_dump(exclude_none=True)
         others = self._other_settings(names)
         reader = Reader(schema, text_types, missing, frozenset(amounts), verbatim, stated, others)
+        blanks = (n for p in parts if p.blanks for n in names if p.own_name(n) in p.blanks)
+        reader = replace(reader, blanks=frozenset(n for n in blanks if roles[n] != "carried"))
         books = {part.file.path: part.codebook for part in self.parts}
         labels, disputes = shared_labels(books, names)
         cautions = (book.cautions.get(name) for book in books.values() for name in names)
         warnings = [*self._file_warnings(), *_first_few(notes), *disputes, *filter(None, cautions)]
-        warnings += [*self._name_warnings(names), *absences, *widenings]
+        warnings += [*self._name_warnings(names), *absences, *widenings, *(f for _, f in faults)]
+        dates = {n: p.date_format for n, p in profiles.items() if p.date_format and n in texts}
+        labelled = [
+            (p.file.name, p.codebook.value_labels) for p in parts if p.codebook.value_labels
+        ]
+        moved = {
+            n: moved_label(n, ((path, v.get(n, {})) for path, v in labelled), missing.get(n, ()))
+            for n in names
+        }
         # Parts travel with every task, which has no use for labels.
-        parts = [replace(part, codebook=Codebook()) for part in parts]
-        return Table(parts, reader, non_numbers, labels, list(dict.fromkeys(warnings)))
+        bare = Codebook()
+        parts = [part if part.codebook == bare else replace(part, codebook=bare) for part in parts]
+        warnings, moves = list(dict.fromkeys(warnings)), {n: m for n, m in moved.items() if m}
+        return Table(parts, reader, non_numbers, labels, warnings, dates, moves)
 
     def _absences(self, names: list[str], optional: Collection[str]) -> list[str]:
         """Warn of each optional column that some files lack, and refuse any other."""
@@ -329,14 +401,18 @@ class Source:
     def _file_warnings(self) -> Iterator[str]:
         if self.skipped:
             yield f"Skipped as not being data that bigms reads: {listing(self.skipped)}."
-        by_stem = defaultdict(list)
-        for part in self.parts:
-            by_stem[part.file.stem].append(part.file.path)
-        if twins := [" and ".join(paths) for paths in by_stem.values() if len(paths) > 1]:
-            yield (
-                f"{self.key} has files that differ only in their ending: {listing(twins, 3, '; ')}."
-                " If they hold the same rows, each now counts twice, so name just one."
-            )
+
+    def _refuse_twins(self, parts: list[Part]) -> None:
+        """Refuse one table that was saved in two formats."""
+        seen: dict[tuple[str, int], str] = {}
+        for part in parts if len({os.path.splitext(p.file.path)[1] for p in parts}) > 1 else ():
+            first = seen.setdefault((part.file.stem, part.n_rows), part.file.path)
+            if first != part.file.path:
+                raise InputError(
+                    f"{self.key}: {first} and {part.file.path} differ only in their ending, and "
+                    "have as many rows. Each row would count twice.",
+                    "Name just one or, if they hold different rows, rename one.",
+                )
 
     def _profile(
         self,

@@ -7,9 +7,11 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import Literal
 
+import pandas as pd
 import polars as pl
 from pandas.io.stata import StataReader
 
+from bigms.runtime.errors import BigmsError
 from bigms.sources.variables import CUT_SHORT, Variable, decode, typed_codes
 
 _BATCH_BYTES = 16 << 20
@@ -26,6 +28,20 @@ _LONG_TEXT = "Q"
 # Greater codes label the missing values.
 _GREATEST_CODE = 2_147_483_620
 _FIRST_TAGGED_VERSION = 117
+# What the subclass reads or sets. Setting a member that pandas no longer has would go unnoticed.
+_PRIVATE = (
+    *("_varlist", "_typlist", "_fmtlist", "_lbllist", "_nobs", "_dtype", "_lines_read"),
+    *("_encoding", "_read_strls", "_path_or_buf", "_data_location", "_format_version"),
+    "_byteorder",
+)
+
+
+def _unsupported(members: list[str]) -> BigmsError:
+    return BigmsError(
+        f"bigms cannot read Stata files with pandas {pd.__version__}, whose StataReader has no "
+        f"{members[0]}.",
+        'Run: pip install "pandas==3.0.*"',
+    )
 
 
 class StataFile(StataReader):  # type: ignore[misc]
@@ -35,6 +51,10 @@ class StataFile(StataReader):  # type: ignore[misc]
 
     def load(self) -> None:
         titles = self.variable_labels()
+        if gone := [name for name in _PRIVATE if not hasattr(self, name)]:
+            raise _unsupported(gone)
+        if not hasattr(StataReader, "_decode"):
+            raise _unsupported(["_decode"])
         if not self._is_whole():
             raise ValueError(CUT_SHORT)
         label_sets = self.value_labels()
@@ -45,6 +65,9 @@ class StataFile(StataReader):  # type: ignore[misc]
             kind = _NUMBERS.get(code, pl.String())
             labels = {c: t for c, t in label_sets.get(label_set, {}).items() if c <= _GREATEST_CODE}
             self.variables[name] = Variable(kind, shown_as, titles[name], typed_codes(labels, kind))
+
+    def stated_weight(self) -> None:
+        return None
 
     def count_rows(self) -> int:
         return int(self._nobs)
@@ -75,6 +98,8 @@ class StataFile(StataReader):  # type: ignore[misc]
         """Read the strL values. Once the value labels are read, pandas leaves them alone."""
         self._encoding = "latin-1"
         self._read_strls()
+        if not hasattr(self, "GSO"):
+            raise _unsupported(["GSO"])
         stored: dict[str, str] = self.GSO
         self.GSO: dict[str, str] = {k: decode(text.encode("latin-1")) for k, text in stored.items()}
 

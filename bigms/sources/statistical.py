@@ -22,7 +22,7 @@ from bigms.sources.transport import SeveralDataSets
 from bigms.sources.variables import DataSet
 
 # Changes whenever the same file would give other values, so that no checkpoint serves the old ones.
-VERSION = 2
+VERSION = 3
 
 
 class Header(NamedTuple):
@@ -35,11 +35,13 @@ class Header(NamedTuple):
 def read_header(file: File) -> Header:
     with _opened(file) as data:
         n_rows, variables, calendars = data.count_rows(), data.variables, _calendars(file, data)
+        weight = data.stated_weight()
     schema = {n: calendars[n].kinds[0] if n in calendars else v.kind for n, v in variables.items()}
     codebook = Codebook(
         {name: v.title for name, v in variables.items() if v.title},
         {name: v.labels for name, v in variables.items()},
         {name: v.caution for name, v in variables.items() if v.caution},
+        weight=weight,
     )
     return Header(schema, n_rows, codebook)
 

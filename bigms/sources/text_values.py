@@ -6,7 +6,7 @@ Such columns come from CSV files and from hive folder names.
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import polars as pl
 
@@ -21,6 +21,9 @@ _SPACES, _APOSTROPHES = " \u00a0\u202f\u2009", "'\u2019"
 _TWO_WAYS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 # A column with more values than this holds amounts, and no lists of codes.
 _MOST_SPELLINGS = 10_000
+# No program writes a number as 10E01, and so it is a code.
+_LIKE_A_POWER = r"^(\d{2,}[eE]\d+|\d[eE]0\d+)$"
+_DATE_FORMATS = [f"%{a}{mark}%{b}{mark}%Y" for mark in "/.-" for a, b in ("md", "dm")]
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,12 @@ class TextProfile:
     marks: Sequence[str] = ()
     # A value with an accent that is a character of its own, as macOS may write it.
     decomposed: str | None = None
+    has_powers: bool = False
+    # The length of the longest value such as 0231, and of the shortest one of digits alone.
+    padded_length: int = 0
+    least_length: int = 0
+    # The formats in which all values are dates that end in the year; None if there are no values.
+    date_formats: Sequence[str] | None = None
 
     @classmethod
     def of(cls, text: pl.Series, codes: list[str]) -> "TextProfile":
@@ -45,24 +54,50 @@ class TextProfile:
     @classmethod
     def of_values(cls, values: pl.Series, marks: Sequence[str]) -> "TextProfile":
         numbers = values.cast(pl.Float64, strict=False)
-        words = values.filter(numbers.is_null())
+        words = values.filter(numbers.is_null() | values.str.contains(_LIKE_A_POWER))
+        digits = values.filter(values.str.contains(r"^\d+$"))
+        padded = digits.filter(digits.str.contains(r"^0\d")).str.len_bytes()
+        is_dated = len(words) and values.str.contains(r"^\d\d?\D\d\d?\D\d{4}$").all()
+        formats = [
+            f
+            for f in _DATE_FORMATS
+            if is_dated and not values.str.to_date(f, strict=False).has_nulls()
+        ]
         return cls(
             has_values=not values.is_empty(),
             has_non_integers=values.cast(pl.Int64, strict=False).has_nulls(),
             has_non_booleans=not values.str.to_lowercase().is_in(["true", "false"]).all(),
             has_padding=values.str.contains(r"^(0\d|\+)").any(),
-            has_long_digits=(values.str.contains(r"^\d+$") & (numbers > FLOAT_DIGITS)).any(),
+            has_long_digits=(
+                values.str.contains(r"^-?\d+(\.0*)?$") & (numbers.abs() > FLOAT_DIGITS)
+            ).any(),
             has_trailing_zeros=values.str.contains(r"\.\d*[1-9]0+$").any(),
             non_number=next(iter(words.head(1)), None),
             marks=marks,
             decomposed=next(iter(words.filter(words.str.normalize("NFC") != words).head(1)), None),
+            has_powers=values.str.contains(r"^\d+[eE]\d+$").any(),
+            padded_length=cast("int | None", padded.max()) or 0,
+            least_length=cast("int | None", digits.str.len_bytes().min()) or 0,
+            date_formats=formats if len(values) else None,
         )
 
     def __add__(self, other: "TextProfile") -> "TextProfile":
         if other == self:
             return self
         either = {name: mine or getattr(other, name) for name, mine in vars(self).items()}
-        return replace(TextProfile(**either), marks=sorted({*self.marks, *other.marks}))
+        dated = [p.date_formats for p in (self, other) if p.date_formats is not None]
+        return replace(
+            TextProfile(**either),
+            marks=sorted({*self.marks, *other.marks}),
+            padded_length=max(self.padded_length, other.padded_length),
+            least_length=min(filter(None, [self.least_length, other.least_length]), default=0),
+            date_formats=[f for f in dated[0] if f in dated[-1]] if dated else None,
+        )
+
+    @property
+    def date_format(self) -> str | None:
+        """The format of dates whose values show which part is the day."""
+        return self.date_formats[0] if self.date_formats and not self.date_formats[1:] else None
 
     def kind(self, role: Role = "value") -> pl.DataType:
         if role == "text":
@@ -75,8 +110,9 @@ class TextProfile:
             return pl.String()
         if not self.has_non_integers:
             return pl.Int64()
-        # As floats, long ids would run together, and so would the ids 1.1 and 1.10.
-        is_lossy = self.has_long_digits or (role == "id" and self.has_trailing_zeros)
+        # As floats, long ids would run together, and so would the ids 1.1 and 1.10, or 1E2 and 100.
+        is_spelled = self.has_trailing_zeros or self.has_powers
+        is_lossy = self.has_long_digits or (role == "id" and is_spelled)
         return pl.String() if is_lossy else pl.Float64()
 
 

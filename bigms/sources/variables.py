@@ -24,6 +24,8 @@ class DataSet(Protocol):
 
     variables: dict[str, Variable]
 
+    def stated_weight(self) -> str | None: ...
+
     def count_rows(self) -> int: ...
 
     def rows(self, names: Sequence[str], start: int, stop: int) -> Iterator[pl.DataFrame]:

@@ -33,6 +33,13 @@ def common_type(first: pl.DataType, second: pl.DataType) -> pl.DataType | None:
         return first
     if all(kind.is_numeric() or kind == pl.Boolean for kind in (first, second)):
         return pl.Float64() if first.is_float() or second.is_float() else pl.Int64()
+    if first == pl.Duration and second == pl.Duration:
+        return pl.Duration("us")
+    if all(kind in (pl.Date, pl.Datetime) for kind in (first, second)):
+        zones = {getattr(kind, "time_zone", None) for kind in (first, second)}
+        if len(zones) == 1 or None not in zones:
+            # Nanoseconds only reach the year 2262.
+            return pl.Datetime("us", zones.pop() if len(zones) == 1 else "UTC")
     return None
 
 
@@ -41,12 +48,17 @@ def convert(values: pl.Expr, stored: pl.DataType, wanted: pl.DataType, digits: b
     if stored == wanted:
         return values
     if digits and wanted == pl.Float64 and not (stored.is_integer() or stored == pl.Boolean):
-        values = values.cast(pl.String)
+        exact, rounded = values.cast(wanted), values.cast(pl.String).cast(wanted)
+        # The shortest digits of the Float32 123456792 are 123456790, which is another id.
+        is_long = exact.abs().is_between(2**24, 2**53)
+        return pl.when(is_long).then(exact).otherwise(rounded) if stored == pl.Float32 else rounded
     return values.cast(wanted)
 
 
 def as_key(values: pl.Expr, kind: pl.DataType) -> pl.Expr:
     """Values as they stand in a cell: a boolean is 0 or 1."""
+    if kind == pl.Enum:
+        return values.cast(pl.String)
     return values.cast(pl.Int64) if kind in (pl.Boolean, pl.Null) else values
 
 
@@ -56,7 +68,7 @@ def takes_codes(kind: pl.DataType) -> bool:
 
 def is_level(kind: pl.DataType) -> bool:
     """Whether values of this plain type can be written out, as a level or an outcome must be."""
-    return takes_codes(kind) or kind in (pl.Datetime, pl.Time)
+    return takes_codes(kind) or kind in (pl.Datetime, pl.Time, pl.Enum)
 
 
 def without_codes(values: pl.Expr, kind: pl.DataType, codes: list[int | float | str]) -> pl.Expr:
@@ -81,10 +93,12 @@ def family_of(kind: pl.DataType) -> Family:
         pl.Boolean(): "boolean",
         pl.Date(): "date",
     }
-    return known.get(kind, "other")
+    return known.get(plain_type(kind), "other")
 
 
 def type_name(kind: pl.DataType) -> str:
+    if getattr(kind, "time_zone", None):
+        return "datetime with a time zone"
     if kind.is_numeric():
         return "numeric"
     return {pl.String(): "text", pl.Null(): "empty"}.get(kind, kind.base_type().__name__.lower())

@@ -14,7 +14,9 @@ from bigms.method.design import SKETCH_WIDTH, SurveyDesign, design_type
 from bigms.runtime.arrays import Floats
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import count, suggest
+from bigms.sources.comparisons import require_same_codes, with_orders
 from bigms.sources.joins import JoinedSource
+from bigms.sources.names import without_full_weight
 from bigms.sources.parts import Piece
 from bigms.sources.profiles import Profiler
 from bigms.sources.source import Reader, Table, collect
@@ -250,8 +252,11 @@ def plan_rows(
     _, values_read = derived.towards([*values.values(), *compared, *summed])
     only_ids = {*data.strata, *data.cluster} - values_read
     roles: dict[str, Role] = {name: "id" if name in only_ids else "value" for name in needed}
-    named = {*keys.values(), *replicates.values(), *texts.values()} - set(data.derive)
+    named = {*keys.values(), *replicates.values(), *filter(None, texts.values())} - set(data.derive)
     table = source.select(roles, data.missing, profiler, amounts=amounts, optional=needed - named)
+    sql = [e.text for e in (*expressions.values(), *(e for _, e in derived.steps))]
+    require_same_codes(table, named, sql)
+    table = with_orders(table, sql)
 
     steps, schema = derived.bind(table.reader.plain_schema, table.non_numbers)
     outputs = {}
@@ -360,12 +365,17 @@ def find_replicates(
     for pattern in patterns:
         if pattern in behind_weight:
             raise InputError(f"{_KEY}: {pattern!r} is the main weight.", "Leave it out.")
-        others = (name for name in known if name not in behind_weight)
+        others = [name for name in known if name not in behind_weight]
         matches = [pattern] if pattern in known else [n for n in others if fnmatchcase(n, pattern)]
-        stem = pattern.removesuffix("*")
-        if len(matches) > 2 and all(n.removeprefix(stem).isdigit() for n in matches if n != stem):
+        if pattern not in known and len(matches) < 2:
+            # Some waves write pwgtp1, and others PWGTP1.
+            matches = [name for name in others if fnmatchcase(name.lower(), pattern.lower())]
+        stem = pattern.removesuffix("*").lower()
+        numbered = [name for name in matches if name.lower() != stem]
+        if len(matches) > 2 and all(n.lower().removeprefix(stem).isdigit() for n in numbered):
             # REPWTP* means REPWTP1 and so on, and not the flag REPWTP.
-            matches = [name for name in matches if name != stem]
+            matches = numbered
+        matches = without_full_weight(matches)
         if not matches:
             raise InputError(f"{_KEY}: no column matches {pattern!r}.", suggest(pattern, known))
         found += matches

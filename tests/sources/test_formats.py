@@ -198,18 +198,17 @@ def test_sas_zeros_special_missings_and_formats_named_like_dates(work):
     assert select(path).warnings == []
 
 
-def test_waves_that_label_a_code_differently_or_repeat_a_file_get_a_warning(work):
+def test_waves_that_word_a_label_differently_get_a_warning(work):
     rows = pd.DataFrame({"sex": [1, 2]})
     pyreadstat.write_sav(
-        rows, work.folder / "a.sav", variable_value_labels={"sex": {1: "Male", 2: "F"}}
+        rows, work.folder / "b.sav", variable_value_labels={"sex": {1: "Male", 2: "F"}}
     )
     pyreadstat.write_dta(
         rows, work.folder / "a.dta", variable_value_labels={"sex": {1: "male", 2: "X"}}
     )
     table = select(work.folder)
     assert table.value_labels == {"sex": {1: "male"}}
-    twins, dispute = table.warnings
-    assert "counts twice" in twins
+    [dispute] = table.warnings
     assert "2 is 'X' in" in dispute
 
 
@@ -263,7 +262,7 @@ def test_an_unusual_ending_beside_other_data_is_skipped_with_a_warning(work):
         ("a.ssp", b"**COMPRESSED** **COMPRESSED** ", "SAS CPORT file"),
         ("a.sas7bdat", b"PK\x03\x04", "zip archive"),
         ("a.dta", b"<stata_dta><header><release>120</release>", "alias variables"),
-        ("a.sav", b"\x1c" + bytes(7) + b"ENCRYPTED" + bytes(19) + b"ENCRYPTEDSAV", "encrypted"),
+        ("a.sav", b"\x1c" + bytes(7) + b"ENCRYPTEDSAV\x15" + bytes(15), "encrypted"),
         ("a.por", b"x" * 40 + b"ASCII SPSS PORT FILE", "SPSS portable file"),
         ("a.dta.gz", b"\x1f\x8b\x08", "gzip"),
         ("a.parquet", b"\n<!DOCTYPE html>", "web page"),

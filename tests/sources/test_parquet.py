@@ -45,7 +45,7 @@ def test_an_offset_of_half_an_hour_is_read_as_utc(name, work):
     result = work.run(path)
     assert (result.manifest["rows"]["used"], "UTC" in result.warnings) == (50, False)
     assert read(path)["t"][0] == dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
-    assert "'t' has an offset from UTC" in select(path).warnings[0]
+    assert "'t' has a time zone that" in select(path).warnings[0]
     assert "50 rows, 8 columns" in inspect_source(Source.open("data.source", [path], Csv()))[0]
 
 

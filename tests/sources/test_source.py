@@ -53,7 +53,7 @@ def test_hive_keys_are_columns_however_the_files_are_named(work):
 
 def test_markers_empty_parts_and_repeats_are_ignored(work):
     part = work.write("data/000000_0", synthetic())
-    for name in ("_SUCCESS", "empty.parquet"):
+    for name in ("_SUCCESS", "000001_0"):
         work.write(f"data/{name}", b"")
     for name in (".part.crc", "README.md", "wave2.xlsx"):
         work.write(f"data/{name}", "text")
