@@ -1,4 +1,6 @@
+import os
 import socket
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -6,6 +8,10 @@ from hypothesis import HealthCheck, settings
 from bigms.report import page
 from tests.helpers import Workspace
 from tests.runtime.s3_server import pointed_at
+
+# Numba's cache does not tell loops with bounds checks from those without, so these get their own.
+os.environ["NUMBA_BOUNDSCHECK"] = "1"
+os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache/numba")
 
 settings.register_profile(
     "seeded",

@@ -37,6 +37,12 @@ class Index:
     def variables(self) -> list[str]:
         return list(dict.fromkeys(name for term in self.terms for name in term.variables))
 
+    def leveled(self, types: Mapping[str, Any]) -> list[str]:
+        """List the variables that the formula may treat as categories, given their types."""
+        wrapped = {name for term in self.terms if not term.is_bare for name in term.variables}
+        known = (name for name in self.variables if name in types)
+        return [name for name in known if name in wrapped or not types[name].is_numeric()]
+
     def has_category(self, name: str) -> bool:
         """Whether the formula wraps this column in C()."""
         starts = tuple(f"C({text}{end}" for text in (name, f"`{name}`") for end in ",)")

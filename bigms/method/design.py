@@ -77,6 +77,8 @@ class SurveyDesign(ABC):
     lonely: str = "adjust"
     most_df: float = np.inf
     is_imputed: bool = False
+    own_scales: Sequence[float] = ()
+    """A further factor for each replicate, if the job gives them."""
 
     has_independent_rows: ClassVar[bool] = True
     has_known_units: ClassVar[bool] = True
@@ -294,8 +296,6 @@ class ReplicateDesign(SurveyDesign):
     """Replicate weights, which stand in for clusters and strata that the file does not show."""
 
     scale: float = 1.0
-    own_scales: Sequence[float] = ()
-    """A further factor for each replicate, if the job gives them."""
 
     has_independent_rows = False
     has_known_units = False

@@ -43,6 +43,21 @@ def pool_moments(each: Moments, cell: Ints, imputation: Ints, group: Ints) -> Mo
     return replace(Moments.of_columns(pooled, **each.totals), lonely_share=0.0, n_imputations=m)
 
 
+def pool_estimates(estimates: Floats, covariances: Floats, df: float) -> tuple[Floats, float]:
+    """Give the covariance and the degrees of freedom of the mean of the imputations' estimates.
+
+    Shapes: imputations × terms, and imputations × terms × terms. `df` is that of complete data.
+    """
+    (m, n_terms), covariance = estimates.shape, covariances.mean(axis=0)
+    if m == 1:
+        return covariance, df
+    deviations = estimates - estimates.mean(axis=0)
+    between = (1 + 1 / m) * deviations.T @ deviations / (m - 1)
+    share = np.trace(np.linalg.solve(covariance + between, between)) / n_terms
+    # Each term's variance between imputations adds its own m − 1 degrees of freedom.
+    return covariance + between, float(barnard_rubin_df(np.array(df), share, n_terms * (m - 1) + 1))
+
+
 def barnard_rubin_df(complete_df: Floats, missing_share: Floats, m: int) -> Floats:
     """The degrees of freedom, given the share of the variance that lies between imputations."""
     observed = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - missing_share)

@@ -63,17 +63,6 @@ class Logit:
             moved[0] *= 0
             return shifted / abs(shifted[0]), np.sqrt(moved) / abs(shifted[0])
 
-    @property
-    def probes(self) -> Floats:
-        """Combinations of the coefficients whose variances give their Spread."""
-        each = np.diag(self.sizes)
-        return np.vstack([each, each + each[0]])
-
-    def spread(self, of_probes: Floats) -> Spread:
-        alone, with_first = of_probes.reshape(2, -1)
-        covariance = (with_first - alone - alone[0]) / (2 * self.sizes * self.sizes[0])
-        return Spread(alone / self.sizes**2, covariance)
-
     def influence(self, matrix: Floats, ones: Floats, weight: Floats) -> tuple[Floats, Floats]:
         """Each cell's fitted chance, and how a unit of its residual moves each coefficient."""
         rows = self.regressors(matrix)

@@ -11,7 +11,7 @@ import scipy
 from bigms.method.bands import Boundary
 from bigms.method.boundary import Estimator, Iterate, Sample, Terms
 from bigms.method.design import SurveyDesign
-from bigms.method.imputation import barnard_rubin_df
+from bigms.method.imputation import pool_estimates
 from bigms.runtime.arrays import Bools, Floats
 from bigms.runtime.text import count
 
@@ -24,43 +24,36 @@ _FROM_RIDGE = 0.01
 class RowSums(NamedTuple):
     """What a pass over rows adds up for one iterate. Sums of parts add up to the whole's.
 
-    The first two have a layer for the main weight, and then one for each replicate weight.
+    The first two have a layer for the main weight, and one for each replicate that is refitted.
     """
 
     score: Floats
-    """Of leverage times weighted residual."""
+    """The sum of the rows' influence on β. Shape: layers × terms."""
     jacobian: Floats
-    """Minus its derivative in β. The replicates have none unless they are refitted."""
+    """Minus its derivative in β. Shape: layers × terms × terms."""
     independent: Floats
     """The variance that the score would have if the rows were independent."""
-    sketch: Floats
-    """The Gram matrix of the rows' replicate shifts, projected on some directions."""
 
     @classmethod
     def of(
-        cls, terms: Terms, outcome: Bools, weights: Floats, moves: Floats | None, directions: Floats
+        cls, terms: Terms, outcome: Bools, weights: Floats, moves: Floats | None
     ) -> tuple["RowSums", Floats]:
-        """Sum some rows, and also return each row's own score.
+        """Sum some rows, and also return each row's score.
 
         `weights` has a row for each layer. `moves` has each replicate's β less the main one.
         """
-        weights = weights * terms.kernel
-        chance = scipy.special.expit(terms.log_odds)
-        residual, information = outcome - chance, weights[0] * chance * (1 - chance)
-        weighted = terms.leverage.T * information
-        score, jacobian = weights * residual @ terms.leverage, [weighted @ terms.slopes]
-        for layer, move in enumerate(() if moves is None else moves, 1):
-            own = scipy.special.expit(terms.log_odds + terms.slopes @ move)
-            score[layer] = weights[layer] * (outcome - own) @ terms.leverage
-            jacobian.append(terms.leverage.T * (weights[layer] * own * (1 - own)) @ terms.slopes)
-        shifts = directions @ (weights[1:] - weights[0]) if len(weights) > 1 else directions
-        sums = cls(
-            score, np.array(jacobian), weighted * weights[0] @ terms.leverage, shifts @ shifts.T
-        )
-        return sums, terms.leverage * (weights[0] * residual)[:, None]
-
-    def plus(self, other: "RowSums") -> "RowSums":
-        return RowSums(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+        layers = []
+        for layer, weight in enumerate(weights * terms.kernel):
+            moved = terms.slopes @ moves[layer - 1] if layer and moves is not None else 0
+            chance = scipy.special.expit(terms.log_odds + moved)
+            residual = weight * (outcome - chance)
+            weighted = terms.leverage.T * (weight * chance * (1 - chance))
+            layers.append((residual @ terms.leverage, weighted @ terms.slopes))
+            if not layer:
+                independent = weighted * weight @ terms.leverage
+                scores = (terms.leverage.T * residual).T
+        score, jacobian = map(np.array, zip(*layers, strict=True))
+        return cls(score, jacobian, independent), scores
 
 
 @dataclass(frozen=True)
@@ -72,8 +65,8 @@ class NewtonStep:
     sums: RowSums
     moves: Floats | None
     """The replicates' β less the main one, as the pass used them."""
-    in_strata: Floats
-    """The variance of the score over the design's strata."""
+    of_score: Floats
+    """The design's variance of the score."""
 
     @cached_property
     def _solved(self) -> tuple[Floats, Floats]:
@@ -88,22 +81,24 @@ class NewtonStep:
     def changes(self) -> Floats:
         return self._solved[1]
 
-    def next_moves(self, share: float = 1.0) -> Floats:
-        moves = share * (self.changes[1:] - self.changes[0])
-        return np.asarray(moves if self.moves is None else self.moves + moves)
+    def moved(self, share: float = 1.0) -> Floats:
+        """The replicates' moves, after this share of their changes."""
+        return np.asarray(self.moves + share * (self.changes[1:] - self.changes[0]))
 
     def over_strata(self, design: SurveyDesign) -> Floats:
-        return self._sandwich(self.in_strata)
+        return self._sandwich(self.of_score)
 
     def over_replicates(self, scales: Floats) -> Floats:
-        return np.asarray(self.next_moves().T * scales @ self.next_moves())
+        if self.moves is None:
+            return self._sandwich(self.of_score)
+        return np.asarray(self.moved().T * scales @ self.moved())
 
     def progress(self, sample: Sample) -> tuple[bool, float]:
         """Whether another pass would add nothing, and the share of the changes that is safe."""
         slopes = self.iterate.terms(sample.matrix).slopes
         errors = np.sqrt(np.einsum("ij,ij->i", slopes @ self._if_independent, slopes).clip(0))
         is_last, furthest = True, _LONGEST_STEP
-        for change in self.changes[: len(self.sums.jacobian)]:
+        for change in self.changes:
             moved = slopes @ change
             is_last &= bool((moved**2 <= self.estimator.tolerance * errors + 1e-20).all())
             furthest = np.abs(moved).max(initial=furthest)
@@ -133,21 +128,13 @@ class NewtonStep:
 
 def final_boundary(each: Sequence[Boundary]) -> Boundary:
     """Pool the imputations' boundaries by Rubin's rules, and require enough degrees of freedom."""
-    m, coefficients = len(each), np.array([own.coefficients for own in each])
+    coefficients = np.array([boundary.coefficients for boundary in each])
     mean = coefficients.mean(axis=0)
-    if failure := next((own.failure for own in each if own.failure), None):
+    if failure := next((boundary.failure for boundary in each if boundary.failure), None):
         return Boundary(mean, failure=failure)
-    covariance, df = (
-        np.mean(np.array([own.covariance for own in each]), axis=0),
-        min(own.df for own in each),
-    )
-    is_free = np.any(np.array([own.is_free for own in each]), axis=0)
-    if m > 1:
-        between = (1 + 1 / m) * (coefficients - mean).T @ (coefficients - mean) / (m - 1)
-        covariance = covariance + between
-        share = np.trace(np.linalg.solve(covariance, between)) / len(mean)
-        # Each term's variance between imputations adds its own m − 1 degrees of freedom.
-        df = float(barnard_rubin_df(np.array(df), share, len(mean) * (m - 1) + 1))
+    within = np.array([boundary.covariance for boundary in each])
+    covariance, df = pool_estimates(coefficients, within, min(boundary.df for boundary in each))
+    is_free = np.any(np.array([boundary.is_free for boundary in each]), axis=0)
     if df < len(mean):
         few = f"{df:.3g} degrees of freedom for {count(len(mean), 'term')}"
         return Boundary(mean, failure=f"too few clusters for the terms: {few}")

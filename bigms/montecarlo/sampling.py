@@ -18,9 +18,10 @@ from bigms.method.design import ClusterSample, ReplicateDesign, SimpleSample, Su
 from bigms.runtime.arrays import Bools, Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import count, suggest
-from bigms.survey.batches import CodedRows
+from bigms.survey.batches import loose_table
+from bigms.survey.keys import factorize_units
 from bigms.survey.levels import clusters_to_strata, strata_to_survey
-from bigms.survey.sums import Sums, add_up
+from bigms.survey.sums import Sums
 
 MAX_COUNTED_ROWS = 10**12
 MAX_DRAWN_ROWS = 10**7
@@ -60,12 +61,12 @@ class FixedCells:
         # With weights of 1 and a cluster for each row, every sum is a count.
         counts = dict.fromkeys(("rows", "weight", "clusters"), rows)
         counts |= {"ones": ones, "yy": ones, "yz": 0 * ones, "zz": rows - ones}
-        stratum = add_up(
+        stratum = Sums(
             keys,
             pl.DataFrame({"stratum": [0]}),
             entries,
             np.zeros_like(entries),
-            counts.items(),
+            counts,
             {"row_squares": rows},
             {"clusters": np.array([float(self.n_rows)])},
         )
@@ -197,33 +198,18 @@ class Clustered:
         rows = DrawnRows(*map(np.concatenate, zip(*samples, strict=True)))
         sample = np.repeat(np.arange(len(samples)), self.n_rows)
         keys = pl.DataFrame({"sample": sample, "cell": rows.cell})
+        design, replicates = self.survey_design, None
+        ids = pl.DataFrame({"stratum": rows.stratum, "cluster": rows.cluster})
         if self.replicates:
             n_blocks = int(_blocks(cells, self.stratum_columns).max()) + 1
             factors = np.stack([self._replicate_factors(r, n_blocks)[0] for r in randoms], axis=1)
-            design = self.survey_design
-            coded = CodedRows.of(
-                keys,
-                pl.DataFrame(),
-                None,
-                rows.weight,
-                rows.outcome,
-                clustered=False,
-                replicates=pl.DataFrame(
-                    [rows.weight * own[sample, rows.cluster] for own in factors], orient="col"
-                ),
-                scales=design.scales.tolist(),
-            )
-            return strata_to_survey(coded.summed(), design)
-        by_cluster = CodedRows.of(
-            keys,
-            pl.DataFrame({"stratum": rows.stratum, "cluster": rows.cluster}),
-            None,
-            rows.weight,
-            rows.outcome,
-            clustered=True,
-        ).summed()
-        by_stratum = clusters_to_strata(by_cluster, ["stratum"], ["sample"])
-        return strata_to_survey(by_stratum, self.survey_design)
+            weights = [rows.weight * factor[sample, rows.cluster] for factor in factors]
+            ids, replicates = pl.DataFrame(), pl.DataFrame(weights, orient="col")
+        units = factorize_units(ids, len(sample))
+        table = loose_table(design, keys, units, None, rows.weight, rows.outcome, replicates)
+        if design.clusters:
+            return strata_to_survey(clusters_to_strata(table, ["stratum"], ["sample"]), design)
+        return strata_to_survey(table.added(), design)
 
     def _replicate_factors(self, random: Generator, n_blocks: int = 1) -> tuple[Floats, Floats]:
         """Each replicate's factor on each cluster's weight, and each replicate's scale."""

@@ -59,6 +59,10 @@ class Evidence(Protocol):
 
     def shares(self, fitted: Fitted) -> Floats: ...
 
+    @property
+    def n_scanned(self) -> int:
+        """The rows that were read for it."""
+
 
 @dataclass(frozen=True)
 class Draft:
@@ -140,6 +144,9 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
         record = record.model_copy(
             update={
                 "created": datetime.now(UTC).isoformat(timespec="seconds"),
+                "checkpoint": record.checkpoint.model_copy(
+                    update={"scanned_rows": draft.evidence.n_scanned}
+                ),
                 "directions": direction_names(
                     assumed_directions(job.model, draft.index.first_term)
                 ),

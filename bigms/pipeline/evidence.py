@@ -1,14 +1,15 @@
 """What the second half of a run needs beyond the moments, and how the survey's rows give it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
+from bigms.job.formula import Regressors, fit_regressors
 from bigms.job.schema import MAX_BAND_TERMS
 from bigms.method import flexible_steps
 from bigms.method.bands import Boundaries, BoundaryKey
-from bigms.method.binning import Points
 from bigms.method.boundary import Estimator, Sample
 from bigms.method.fits import Fitted
 from bigms.method.flexible import FlexibleFit
@@ -16,16 +17,84 @@ from bigms.method.groups import Group, group_spans
 from bigms.method.labels import Labeller, cases_of
 from bigms.method.logit import Spread
 from bigms.method.placing import GroupFormulas
+from bigms.method.scenarios import list_scenarios
 from bigms.pipeline.plan import Plan
 from bigms.results.writing import population_shares
-from bigms.runtime.arrays import Floats
+from bigms.runtime.arrays import Bools, Floats
 from bigms.runtime.errors import InputError
 from bigms.runtime.tasks import Stages
 from bigms.runtime.text import describe_cell
-from bigms.survey.boundaries import fit_boundaries
+from bigms.survey.boundaries import fit_boundaries, no_finite_value
+from bigms.survey.checkpoint import identity_of
+from bigms.survey.driver import Driver
 from bigms.survey.flexible import fit_flexible
-from bigms.survey.points import add_weights, weigh_pieces
-from bigms.survey.scan import Survey, over_rows
+from bigms.survey.passes import Steps, result_of
+from bigms.survey.points import Sampled, Shares
+from bigms.survey.sandwich import logit_spreads
+from bigms.survey.scan import CellSums, Survey
+
+# A boundary starts on fewer points where their regressors would be more values than this.
+_START_VALUES = 1 << 22
+
+
+def boundary_steps(
+    plan: Plan, sampled: Sampled | None, cell_sums: CellSums, stages: Stages
+) -> Steps[Boundaries]:
+    """Fit the boundaries that the job needs. Their first pass needs no cells, so shares a read."""
+    if sampled is None:
+        return {}
+    values, by = sampled.points.values, plan.job.model.by
+    spans, needed = group_spans(values, by), dict[BoundaryKey, Estimator]()
+    keys = pl.DataFrame([values.get_column(name)[[span.start for span in spans]] for name in by])
+    places = [describe_cell(key) for key in keys.iter_rows(named=True)] or [""]
+    for group, place in enumerate(places):
+        share, where = float(sampled.share_of_ones[group]), place and f" with {place}"
+        for scenario in list_scenarios(plan.job.inference, share, where):
+            if band := scenario.region.band:
+                needed[BoundaryKey(band.name, scenario.tau, group)] = band.estimator
+    if not needed:
+        return {}
+    is_example = _first_of_each_level(plan, values)
+    whole = fit_regressors(plan.index, examples := values.filter(is_example))[0]
+    codes, regressors, samples = whole.level_codes(examples), [], []
+    for group, (span, rows) in enumerate(zip(spans, group_spans(examples, by), strict=True)):
+        try:
+            lacks = any(len(np.unique(code[rows])) <= code.max() for code in codes)
+            regressors.append(fit_regressors(plan.index, examples[rows])[0] if lacks else whole)
+        except InputError as error:
+            raise InputError(f"For {places[group]}: {error.cause}", error.advice) from None
+        samples.append(_start_sample(regressors[-1], sampled, group, span, is_example[span]))
+    formulas = GroupFormulas(keys, regressors, [formula is not whole for formula in regressors])
+    m = sampled.n_imputations
+    return (yield from fit_boundaries(needed, formulas, samples, m, cell_sums, stages))
+
+
+def _first_of_each_level(plan: Plan, values: pl.DataFrame) -> Bools:
+    """Mark some points that show all levels of each group."""
+    numbered = pl.DataFrame({str(number): column for number, column in enumerate(values)})
+    by, names = numbered.columns[: len(plan.job.model.by)], plan.index.leveled(values.schema)
+    levels = [by, *({*by, str(values.columns.index(name))} for name in names)]
+    firsts = (pl.struct(*keys).is_first_distinct() for keys in levels if keys)
+    return numbered.select(pl.any_horizontal(pl.row_index() < 2, *firsts)).to_series().to_numpy()
+
+
+def _start_sample(
+    regressors: Regressors, sampled: Sampled, group: int, span: slice, is_example: Bools
+) -> Sample:
+    if (n_terms := len(regressors.terms)) > MAX_BAND_TERMS:
+        raise InputError(
+            f"model.index makes {n_terms} terms, and a band takes up to {MAX_BAND_TERMS}.",
+            'Group the levels with data.derive, or use region = "flexible".',
+        )
+    stride = math.ceil(len(is_example) * n_terms / _START_VALUES)
+    is_taken = np.arange(len(is_example)) % stride == 0
+    # A point that only shows a level gets no weight.
+    kept = np.flatnonzero(is_taken | (is_example & (is_example.sum() <= is_taken.sum())))
+    matrix, scorable = regressors.evaluate(values := sampled.points.values[span][kept])
+    if not scorable.all():
+        raise no_finite_value(values.filter(~scorable))
+    ones, weight = ((sums[span] * is_taken)[kept] for sums in (sampled.ones, sampled.points.weight))
+    return Sample(matrix, ones, weight, sampled.total_weight[group], sampled.n_effective[group])
 
 
 @dataclass(frozen=True)
@@ -33,74 +102,47 @@ class RowEvidence:
     """The evidence of a run that has the survey itself."""
 
     plan: Plan
+    driver: Driver
     survey: Survey
-    points: Points | None
-    ones: Floats
-    """The weight of ones at each point."""
-    stages: Stages
-    scratch: str
+    sampled: Sampled | None
+    fitted_boundaries: Boundaries
 
     def boundaries(
         self, groups: list[Group], keys: pl.DataFrame, needed: dict[BoundaryKey, Estimator]
     ) -> Boundaries:
-        assert self.points
-        values, samples = self.points.values, []
-        for group, span in zip(groups, group_spans(values, keys.columns), strict=True):
-            if (n_terms := len(group.regressors.terms)) > MAX_BAND_TERMS:
-                raise InputError(
-                    f"model.index makes {n_terms} terms, and a band takes up to {MAX_BAND_TERMS}.",
-                    "Group the levels with data.derive.",
-                )
-            matrix, scorable = group.regressors.evaluate(values[span])
-            if not scorable.all():
-                raise no_finite_value(values[span].filter(~scorable))
-            total = group.moments.total_weight
-            n_effective = total / group.moments.row_squares.sum() * total
-            samples.append(
-                Sample(matrix, self.ones[span], self.points.weight[span], total, n_effective)
-            )
-        rows, parts, formulas = (
-            self.plan.rows,
-            self.plan.survey.parts,
-            GroupFormulas.of(keys, groups),
-        )
-        return fit_boundaries(
-            rows, parts, self.survey, formulas, samples, needed, self.stages, self.scratch
-        )
+        # A τ of "mean" came from the points' sums, and may differ from the cells' by rounding.
+        def rounded(key: BoundaryKey) -> tuple[str, int, float]:
+            return key.basis, key.group, key.tau
+
+        found = [self.fitted_boundaries[k] for k in sorted(self.fitted_boundaries, key=rounded)]
+        by_key = dict(zip(sorted(needed, key=rounded), found, strict=True))
+        return {key: by_key[key] for key in needed}
 
     def flexible(self, groups: list[Group], keys: pl.DataFrame) -> list[FlexibleFit]:
-        assert self.points
-        index, values, samples = self.plan.index, self.points.values, []
-        codes = [name for name in index.variables if index.has_category(name)]
-        for group, span in zip(groups, group_spans(values, keys.columns), strict=True):
-            total = group.moments.total_weight
-            n_effective = total / group.moments.row_squares.sum() * total
+        assert self.sampled
+        sampled, index, samples = self.sampled, self.plan.index, []
+        values, codes = sampled.points.values, list(filter(index.has_category, index.variables))
+        for group, span in enumerate(group_spans(values, keys.columns)):
             variables = pl.DataFrame([values[span].get_column(name) for name in index.variables])
-            weight, ones = self.points.weight[span], self.ones[span]
-            samples.append(
-                flexible_steps.Sample(variables, codes, weight, ones, total, n_effective)
-            )
-        rows, parts = self.plan.rows, self.plan.survey.parts
-        return fit_flexible(rows, parts, self.survey, keys, samples, self.stages)
+            sums = sampled.points.weight[span], sampled.ones[span]
+            sizes = sampled.total_weight[group], sampled.n_effective[group]
+            samples.append(flexible_steps.Sample(variables, codes, *sums, *sizes))
+        steps = fit_flexible(self.plan.rows, self.survey, keys, samples)
+        return list(self.driver.run(self.plan.rows, steps)[0])
 
     def logit_spreads(self, fitted: Fitted) -> list[Spread]:
-        from bigms.survey.sandwich import logit_spreads
-
-        return logit_spreads(self.plan.rows, self.survey, self.stages, fitted)
+        return logit_spreads(self.survey, fitted)
 
     def shares(self, fitted: Fitted) -> Floats:
-        if self.points is None or self.points.is_complete:
-            return population_shares(fitted, self.points, self.stages)
-        shared = Labeller.of(fitted).without_id(), cases_of(fitted)
-        weights = over_rows(
-            self.plan.rows, self.plan.survey.parts, self.stages, weigh_pieces, add_weights, *shared
-        )
-        weights = weights / fitted.moments.n_imputations
-        return np.asarray(weights / [[group.moments.total_weight] for group in fitted.groups])
+        if self.sampled is None or self.sampled.gives_shares:
+            points = self.sampled.points if self.sampled else None
+            return population_shares(fitted, points, self.driver.stages)
+        job = fitted.job.model_dump_json(include={"data", "model", "inference", "decision"})
+        files = [(part.file.path, identity_of(part.file)) for part in self.plan.survey.parts]
+        shares = Shares(Labeller.of(fitted).without_id(), cases_of(fitted), (job, files))
+        weights = self.driver.run(self.plan.rows, result_of(shares))[0] / self.sampled.n_imputations
+        return np.asarray(weights / self.sampled.total_weight[:, None])
 
-
-def no_finite_value(rows: pl.DataFrame) -> InputError:
-    return InputError(
-        f"model.index has no finite value where {describe_cell(rows.row(0, named=True))}.",
-        "Change the formula, or leave such rows out with data.where.",
-    )
+    @property
+    def n_scanned(self) -> int:
+        return self.driver.n_scanned

@@ -82,6 +82,7 @@ class _SavedEvidence:
 
     saved: Saved
     stages: Stages
+    n_scanned = 0
 
     def boundaries(
         self, groups: list[Group], keys: pl.DataFrame, needed: dict[BoundaryKey, Estimator]

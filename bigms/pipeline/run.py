@@ -5,12 +5,10 @@ from collections import Counter
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from bigms.job.schema import Job
 from bigms.method.binning import Points, choose_bins, needs_points
 from bigms.pipeline.conclude import Draft, Finished, conclude, input_files
-from bigms.pipeline.evidence import RowEvidence, no_finite_value
+from bigms.pipeline.evidence import RowEvidence, boundary_steps
 from bigms.pipeline.plan import Plan, make_plan
 from bigms.pipeline.pooling import about_pooling
 from bigms.report.markup import packed_plotly
@@ -24,11 +22,12 @@ from bigms.runtime.progress import Observer
 from bigms.runtime.publish import SCRATCH, publishing
 from bigms.runtime.tasks import Executor, Stages, Threads
 from bigms.sources.plain_csv import forget_blocks
-from bigms.survey.boundaries import UnseenLevels
 from bigms.survey.checkpoint import TaskProfiler, checkpoint_root
-from bigms.survey.points import find_points, with_examples
+from bigms.survey.driver import Driver
+from bigms.survey.passes import result_of
+from bigms.survey.points import PointSample
 from bigms.survey.quantiles import quantile_edges
-from bigms.survey.scan import Survey, about_design, aggregate
+from bigms.survey.scan import CellSums, Survey, about_design
 from bigms.survey.screen import causes_for
 
 
@@ -50,37 +49,36 @@ def _run(job: Job, stages: Stages) -> Finished:
         # Packing needs no lock, so it can use a core that would stand idle.
         threading.Thread(target=packed_plotly).start()
         profiler.save()
-        parts, scratch = plan.survey.parts, f"{staging}/{SCRATCH}"
-        plan.rows.reader.work_in(scratch)
-        edges = {name: own for name, own in job.model.bins.items() if isinstance(own, list)}
-        edges |= quantile_edges(plan.rows, parts, job.model, stages, root)
-        points, ones, is_pooled, ranges = None, np.zeros(0), False, {}
-        if needs_points(job):
-            with stages.stage("points"):
-                found = find_points(plan.rows, parts, stages)
-            if found:
-                points, ones, extent = found
-                chosen = choose_bins(job, plan.index, points, extent, edges)
-                edges, is_pooled, ranges = chosen or {}, chosen is None, extent.ranges
-        rows = plan.rows.with_cells(job.model.with_edges(edges), plan.index.variables, is_pooled)
-        plan, write = replace(plan, rows=rows), None
+        parts, scratch, rows = plan.survey.parts, f"{staging}/{SCRATCH}", plan.rows
+        rows.reader.work_in(scratch)
+        driver = Driver(parts, stages, root, scratch, needs_points(job) or bool(job.model.bins))
+
+        sampling = PointSample.of(rows, plan.index, plan.survey.n_rows)
+        edges, sampled = driver.run(
+            rows,
+            quantile_edges(driver, rows, job.model),
+            result_of(sampling) if needs_points(job) else None,
+        )
+        edges |= {name: given for name, given in job.model.bins.items() if isinstance(given, list)}
+        if sampled:
+            edges = choose_bins(job, plan.index, sampled.points, sampled.extent, edges)
+        model, write = job.model.with_edges(edges or {}), None
+        plan = replace(plan, rows=rows.with_cells(model, plan.index.variables, edges is None))
         if job.output.cluster_scores:
-            write = partial(write_clusters, rows, plan.renames, staging)
-        survey = aggregate(rows, parts, stages, root, scratch, write, by_cluster=job.model.logit)
-        record = start_manifest(plan, survey, points, ranges)
-        record.survey_warnings.extend(about_pooling(rows, parts, stages.executor))
-        while True:
-            evidence = RowEvidence(plan, survey, points, ones, stages, scratch)
-            draft = Draft(
-                record, plan.index, survey.cells, survey.moments, points, plan.targets, evidence
-            )
-            try:
-                return conclude(draft, stages, staging)
-            except UnseenLevels as unseen:
-                assert points
-                if not is_pooled:
-                    raise no_finite_value(unseen.args[0]) from None
-                points, ones = with_examples(points, ones, unseen.args[0])
+            write = partial(write_clusters, plan.rows, plan.renames, staging)
+
+        cell_sums = CellSums(job.model.logit, write)
+        survey, boundaries = driver.run(
+            plan.rows, result_of(cell_sums), boundary_steps(plan, sampled, cell_sums, stages)
+        )
+        points = sampled.points if sampled else None
+        record = start_manifest(plan, survey, points, sampled.extent.ranges if sampled else {})
+        record.survey_warnings.extend(about_pooling(plan.rows, parts, stages.executor))
+        evidence = RowEvidence(plan, driver, survey, sampled, boundaries)
+        draft = Draft(
+            record, plan.index, survey.cells, survey.moments, points, plan.targets, evidence
+        )
+        return conclude(draft, stages, staging)
 
 
 def start_manifest(
@@ -107,7 +105,7 @@ def start_manifest(
         checkpoint=manifest.Checkpoint(
             path=survey.checkpoint,
             reused_rows=survey.reused_rows.total(),
-            scanned_rows=plan.survey.n_rows - survey.reused_rows.total(),
+            scanned_rows=0,
         ),
         rows=manifest.RowCounts(
             read=plan.survey.n_rows,

@@ -39,7 +39,9 @@ class Checkpoint(Section):
     path: str | None
     """The folder with this job's sums; null if the checkpoint was off."""
     reused_rows: int
+    """Those whose sums by cell came from the checkpoint."""
     scanned_rows: int
+    """Those that the run read. A row counts once for each time."""
 
 
 class RowCounts(Section):

@@ -179,7 +179,7 @@ class DistinctLabeller:
         if values.is_empty():
             return TARGETS.frame(next(self._labeller.label(values, [self._case])).columns)
         keys = pl.DataFrame({str(i): values.get_column(n) for i, n in enumerate(self._names)})
-        codes, distinct = _distinct(keys)
+        codes, distinct = factorize(keys)
         position = self._positions(distinct)
         results = self._results[position]
         rows = pl.Series(codes, dtype=pl.UInt32)
@@ -214,12 +214,3 @@ class DistinctLabeller:
             self._keys = pl.concat([self._keys, new])
             self.n_solved += len(new)
         return position
-
-
-def _distinct(keys: pl.DataFrame) -> tuple[Ints, pl.DataFrame]:
-    if not any(values.has_nulls() for values in keys.iter_columns()):
-        return factorize(keys)
-    # A row keeps its group, and so its τ, even if it cannot be scored.
-    numbered = keys.unique(maintain_order=True).with_row_index("code")
-    found = keys.join(numbered, keys.columns, "left", nulls_equal=True, maintain_order="left")
-    return found["code"].to_numpy(), numbered.drop("code")

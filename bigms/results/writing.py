@@ -34,7 +34,6 @@ from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.storage import store_of, write_frame
 from bigms.runtime.tasks import Graph, Stages
 from bigms.sources.files import require_unchanged
-from bigms.survey.points import add_weights, weigh_points
 from bigms.survey.rows import FPC, RowPlan
 from bigms.survey.sums import Sums
 
@@ -116,9 +115,11 @@ def population_shares(fitted: Fitted, points: Points | None, stages: Stages) -> 
     labeller, cases = Labeller.of(fitted).without_id(), cases_of(fitted)
     size = math.ceil(len(points.weight) / stages.executor.n_threads)
     blocks = (slice(start, start + size) for start in range(0, len(points.weight), size))
-    lots = [(0, cases, points.values[some], points.weight[some]) for some in blocks]
+    lots = [(0, points.values[some], points.weight[some], cases) for some in blocks]
     totals = np.bincount(labeller.formulas.groups_of(points.values), points.weight)
-    return add_weights(*stages.map([labeller], weigh_points, lots)) / totals[:, None]
+    return np.asarray(
+        np.sum(stages.map([labeller], Labeller.weigh, lots), axis=0) / totals[:, None]
+    )
 
 
 def label_block(

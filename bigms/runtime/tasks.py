@@ -113,7 +113,7 @@ class Stages:
         started = time.perf_counter()
         self.observer.started(name)
         yield
-        self.seconds[name] = round(time.perf_counter() - started, 4)
+        self.seconds[name] = round(self.seconds.get(name, 0) + time.perf_counter() - started, 4)
         self.observer.finished(name, self.seconds[name])
 
     def compute(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Any]:

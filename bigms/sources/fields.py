@@ -1,7 +1,8 @@
 """The compiled loop that checks lines of delimited text and takes out the fields in use."""
 
-import numba
 import numpy as np
+
+from bigms.runtime.kernels import kernel
 
 SKIP, INTEGER, NUMBER, TEXT = range(4)
 NULL = -(2**31)
@@ -9,7 +10,7 @@ _NEWLINE, _RETURN, _QUOTE, _MINUS, _ZERO = b'\n\r"-0'
 _MOST_DIGITS = 9
 
 
-@numba.njit(nogil=True, cache=True)
+@kernel("integers", "copied", "failed")
 def split_lines(
     text: np.ndarray,
     ends: np.ndarray,

@@ -1,14 +1,17 @@
 """Puts frames aside in a temporary file, from which each can be read back alone."""
 
 import io
+import json
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import polars as pl
 
 from bigms.runtime.errors import BigmsError
 from bigms.runtime.storage import store_of
+from bigms.sources.parts import Piece
+from bigms.sources.source import collect
 
 
 class Spilled(NamedTuple):
@@ -38,6 +41,20 @@ def spill(frames: Iterable[pl.DataFrame], folder: str) -> list[Spilled]:
             places.append(Spilled(path, start, len(content)))
             start += len(content)
     return places
+
+
+def read_once(batches: Iterable[pl.LazyFrame], piece: Piece, folder: str) -> Iterator[pl.LazyFrame]:
+    """Yield a piece's batches, from the folder if they have been read before."""
+    spans = [(member.part.file.path, member.start, member.n_rows) for member in piece.members]
+    stem, store = f"{folder}/{uuid.uuid5(uuid.NAMESPACE_URL, ascii(spans)).hex}", store_of(folder)
+    if store.stat(stem):
+        yield from (Spilled(*place).read().lazy() for place in json.loads(store.read(stem)))
+        return
+    places = []
+    for rows in batches:
+        places += spill([frame := collect(rows, piece)], folder)
+        yield frame.lazy()
+    store.write(stem, json.dumps(places).encode())
 
 
 def read_together(places: Iterable[Spilled]) -> pl.DataFrame:

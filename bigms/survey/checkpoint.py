@@ -8,11 +8,17 @@ import hashlib
 import json
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, is_dataclass, replace
+from datetime import date, timedelta
+from datetime import time as time_of_day
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
 
 from bigms.job.schema import Output
 from bigms.runtime.destination import beside
@@ -26,9 +32,7 @@ from bigms.sources.parts import Part, Piece
 from bigms.sources.plain_csv import Block
 from bigms.sources.profiles import FileProfile, Request, profile_files
 from bigms.sources.text_values import Notation, TextProfile
-from bigms.sql.tree import CLOCK
-from bigms.survey.rows import RowPlan
-from bigms.survey.stored import N_SLOTS, Fingerprints, Stored
+from bigms.survey.stored import FINGERPRINTS, N_SLOTS, Stored, StoredFrame
 
 FORMAT_VERSION = 1
 # Files with no record may belong to a run that is still going.
@@ -50,18 +54,21 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Segment:
-    """What one scan task read, and the sums that it stored."""
+    """What one task read for one pass, and what it stored."""
 
     stem: str
     spans: list[Span]
     left_out: Counter[str]
-    sums: list[Stored]
-    whole: tuple[Stored, Fingerprints] | None = None
-    """The clusters that seemed whole and are not in `sums`: by stratum, and their fingerprints."""
+    sums: list[Stored] = field(default_factory=list)
+    frames: dict[str, StoredFrame] = field(default_factory=dict)
+    whole: Stored | None = None
+    """By stratum, the clusters that seemed whole and are not in `sums`. They have fingerprints."""
+    by: list[str] | None = None
+    """The keys of the groups, on which `whole` depends. Early records do not say."""
 
     @property
-    def tables(self) -> list[Stored | Fingerprints]:
-        return [*self.sums, *(self.whole or ())]
+    def tables(self) -> list[Stored | StoredFrame]:
+        return [*self.sums, *self.frames.values(), *([self.whole] if self.whole else [])]
 
     @property
     def files(self) -> list[str]:
@@ -72,13 +79,13 @@ class Segment:
         joined = {(part.file.path, identity_of(part.file)) for part in lookups}
         if not _are_still_there(list({span[:2] for span in self.spans} | joined)):
             return
+        frames = {name: [frame.edges, frame.mark] for name, frame in self.frames.items()}
         record: dict[str, Any] = {"spans": self.spans, "left_out": self.left_out}
-        sums = [self._fields(table) for table in self.sums]
+        record |= {"frames": frames, "by": self.by}
         if self.whole:
-            # Without the key "sums", an older bigms cannot mistake these for all the clusters.
-            by_stratum, fingerprints = self.whole
-            record["whole"] = [self._fields(by_stratum), fingerprints.edges, fingerprints.mark]
-        write_record(f"{self.stem}.json", record | {"other_sums" if self.whole else "sums": sums})
+            record["whole"] = [self._fields(self.whole), *frames.pop(FINGERPRINTS)]
+        sums = {"other_sums" if self.whole else "sums": list(map(self._fields, self.sums))}
+        write_record(f"{self.stem}.json", record | sums)
 
     def _fields(self, table: Stored) -> dict[str, Any]:
         return {
@@ -94,12 +101,14 @@ class Segment:
         record = read_record(f"{stem}.json")
         with suppress(*_MISSHAPEN):
             spans = [Span(str(p), str(i), int(a), int(b)) for p, i, a, b in record["spans"]]
-            whole = None
+            whole, places = None, record.get("frames", {})
             if "whole" in record:
                 by_stratum, edges, mark = record["whole"]
-                whole = _stored(stem, by_stratum), Fingerprints(stem, _of_slots(edges), mark)
-            sums = [_stored(stem, own) for own in record["other_sums" if whole else "sums"]]
-            return cls(stem, spans, Counter(record["left_out"]), sums, whole)
+                whole, places[FINGERPRINTS] = _stored(stem, by_stratum), (_of_slots(edges), mark)
+            sums = [_stored(stem, fields) for fields in record["other_sums" if whole else "sums"]]
+            frames = {name: StoredFrame(stem, name, *place) for name, place in places.items()}
+            left_out = Counter(record["left_out"])
+            return cls(stem, spans, left_out, sums, frames, whole, record.get("by"))
         return None
 
     def discard(self) -> None:
@@ -123,14 +132,6 @@ def checkpoint_root(output: Output) -> str | None:
     return output.checkpoint or None
 
 
-def folder_for(root: str | None, rows: RowPlan) -> str | None:
-    """The folder for sums made with these settings."""
-    # An expression that reads the clock gives other sums tomorrow.
-    if root is None or rows.operations & CLOCK:
-        return None
-    return f"{root}/v{FORMAT_VERSION}/sums-{digest(rows.settings)}"
-
-
 def span_of(piece: Piece) -> Span:
     file = piece.part.file
     return Span(file.path, identity_of(file), piece.start, piece.start + piece.n_rows)
@@ -140,11 +141,10 @@ def identity_of(file: File | Entry) -> str:
     return f"{file.size}:{file.modified_ns}:{file.version}"
 
 
-def reusable_segments(folder: str, parts: Iterable[Part], by_cluster: bool) -> list[Segment]:
-    """Stored segments of the current files that share no row. Outdated ones are removed.
-
-    With `by_cluster`, only those that have the sums of every cluster will do.
-    """
+def reusable_segments(
+    folder: str, parts: Iterable[Part], will_do: Callable[[Segment], bool]
+) -> list[Segment]:
+    """Find stored segments of the current files that share no row, and remove outdated ones."""
     store, current = store_of(folder), {part.file.path: part.file for part in parts}
     entries = {f"{folder}/{entry.name}": entry for entry in store.children(folder)}
     stems = (path.removesuffix(".json") for path in entries if path.endswith(".json"))
@@ -161,7 +161,7 @@ def reusable_segments(folder: str, parts: Iterable[Part], by_cluster: bool) -> l
         is_whole = all(path in entries for path in segment.files)
         if not is_whole or any(_is_outdated(span, current) for span in spans):
             segment.discard()
-        elif segment.whole and by_cluster:
+        elif not will_do(segment):
             continue
         elif all(span.path in current and not _overlaps(span, taken[span.path]) for span in spans):
             chosen.append(replace(segment, spans=spans))
@@ -186,7 +186,21 @@ def uncovered(pieces: Iterable[Piece], segments: Sequence[Segment]) -> Iterator[
 
 
 def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
+    """Name a value: anything that JSON holds, arrays, and dataclasses of these."""
+    text = json.dumps(value, sort_keys=True, default=_as_json)
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+def _as_json(value: Any) -> Any:
+    if is_dataclass(value):
+        return [type(value).__name__, {n: getattr(value, n) for n in value.__dataclass_fields__}]
+    if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+        return [value.shape, value.dtype.str, hashlib.sha256(value.tobytes()).hexdigest()]
+    if isinstance(value, pl.DataFrame):
+        return [str(value.schema), value.rows()]
+    if isinstance(value, date | time_of_day | timedelta | Decimal | bytes):
+        return repr(value)
+    raise TypeError(f"A pass's settings cannot hold a {type(value).__name__}.")
 
 
 def write_record(path: str, content: Any) -> None:

@@ -1,6 +1,8 @@
 """Makes the flexible fit of every group from the survey's rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -11,25 +13,29 @@ from bigms.method.flexible_steps import Evidence, Sample, fit_steps
 from bigms.method.flexible_sums import Trial
 from bigms.method.placing import positions_in
 from bigms.runtime.hashing import hash_rows
-from bigms.runtime.tasks import Stages
-from bigms.sources.parts import Part, Piece
-from bigms.survey.boundaries import _over_strata, _squared
 from bigms.survey.keys import factorize
+from bigms.survey.passes import Batch, Found, Partial, RowPass, Rows, Steps, result_of
 from bigms.survey.rows import RowPlan
-from bigms.survey.scan import Survey, over_rows
-from bigms.survey.screen import used_rows
+from bigms.survey.scan import Survey
+from bigms.survey.scores import Scored, square, variances_of
+
+
+@dataclass(frozen=True)
+class _AllRows(RowPass[pl.DataFrame]):
+    name, stage = "rows", "boundary"
+
+    def chunk(self, batch: Batch) -> Iterator[Partial]:
+        yield from ({"rows": rows.frame} for rows in batch.used)
+
+    def finalize(self, found: Found) -> pl.DataFrame:
+        return found.frames["rows"]
 
 
 def fit_flexible(
-    plan: RowPlan,
-    parts: list[Part],
-    survey: Survey,
-    keys: pl.DataFrame,
-    samples: Sequence[Sample],
-    stages: Stages,
-) -> list[FlexibleFit]:
+    plan: RowPlan, survey: Survey, keys: pl.DataFrame, samples: Sequence[Sample]
+) -> Steps[list[FlexibleFit]]:
     """Fit each group, whose key is a row of `keys`, from its sample of points and its rows."""
-    rows = over_rows(plan, parts, stages, _read, _joined)
+    rows = yield from result_of(_AllRows())
     group, fits = positions_in(keys, plan.covariates(rows)), []
     for number, sample in enumerate(samples):
         steps = fit_steps(sample)
@@ -40,14 +46,6 @@ def fit_flexible(
         except StopIteration as stop:
             fits.append(stop.value)
     return fits
-
-
-def _read(plan: RowPlan, pieces: list[Piece]) -> pl.DataFrame:
-    return _joined(pl.DataFrame(), *used_rows(plan, pieces))
-
-
-def _joined(*parts: pl.DataFrame) -> pl.DataFrame:
-    return pl.concat([part for part in parts if len(part)] or [pl.DataFrame()])
 
 
 def _evidence(plan: RowPlan, survey: Survey, rows: pl.DataFrame, trial: Trial) -> Evidence:
@@ -62,16 +60,15 @@ def _evidence(plan: RowPlan, survey: Survey, rows: pl.DataFrame, trial: Trial) -
     stratum = positions_in(strata.keys, found if plan.clusters else rows)
     values = placed.weight * placed.residual
     scores = trial.basis.totals(placed.positions, values, unit, len(stratum))
-    squared = _squared(
-        plan.design, strata, 0, stratum, np.bincount(unit, weight).astype(float), scores
-    )
-    shifts = np.array([rows[key].to_numpy() / plan.weights(rows) - 1 for key in plan.replicates])
-    shifts = shifts.reshape(-1, len(rows))
-    sketch = sketch_directions(len(shifts)) * np.sqrt(plan.design.scales) @ (shifts * weight)
-    variance, df = _over_strata(
-        plan.design, strata, squared.products[0], squared.by_stratum[0], sketch @ sketch.T
+    squared: dict[str, Any] = square(
+        plan.design,
+        strata,
+        stratum,
+        Scored(0, unit, np.bincount(unit, weight).astype(float), scores),
     )
     if plan.replicates:
-        moves = shifts @ scores
-        variance = moves.T * plan.design.scales @ moves
-    return Evidence(sums, variance, df)
+        shifts = Rows(plan, rows).replicates / plan.weights(rows) - 1
+        sketch = sketch_directions(len(shifts)) * np.sqrt(plan.design.scales) @ (shifts * weight)
+        squared |= {"shifts/0": shifts @ scores, "sketch/0": sketch @ sketch.T}
+    variance = variances_of(plan.design, strata, squared, squared)[0]
+    return Evidence(sums, variance.covariance, variance.df)

@@ -4,7 +4,7 @@ A step may only be taken once its units are complete, since it squares their sum
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -12,43 +12,100 @@ import polars as pl
 from bigms.method.design import SKETCH_WIDTH, Concentration, SurveyDesign, log_share
 from bigms.method.imputation import pool_moments
 from bigms.method.moments import PRODUCTS, WITHIN, Moments, Shifts, squared_weights
-from bigms.runtime.arrays import Floats
-from bigms.survey.keys import factorize, factorize_units, one_unit
+from bigms.runtime.arrays import Floats, Ints
+from bigms.runtime.kernels import kernel
+from bigms.survey.keys import counting_sort, factorize, factorize_units, one_unit
 from bigms.survey.rows import FPC, IMPUTATION
-from bigms.survey.sums import Sums, add_up, total_by
+from bigms.survey.sums import SIGNED, Sums
+
+_SUMS = ("rows", "weight", "ones")
 
 
 def clusters_to_strata(table: Sums, strata_keys: Sequence[str], by_keys: Sequence[str]) -> Sums:
+    """Square each cluster's sums, and add them up by stratum. A pair's entries may be several."""
     stratum, strata = factorize_units(table.units.select(strata_keys), table.units.height)
-    weight = table.values["weight"]
-
-    def values() -> Iterator[tuple[str, Floats | None]]:
-        yield from table.values.items()
-        yield "clusters", None
-        yield from _products(table.values["ones"], weight - table.values["ones"])
-
-    part, n_parts = table.unit, table.units.height
-    if by_keys and len(table):
-        fit = factorize(table.cells.select(by_keys))[0].take(table.cell)
-        part, parts = factorize(pl.DataFrame({"cluster": part, "fit": fit}).cast(pl.Int64))
-        n_parts = parts.height
-    # Summed over a fit's cells, this gives the squares of its clusters' weights.
-    crossed = weight * total_by(part, weight, n_parts).take(part)
-    cell_values = {"cluster_weights": total_by(table.cell, crossed, table.cells.height)}
-    unit_values = {"clusters": total_by(stratum, None, strata.height)}
-    return add_up(
+    group, groups = factorize_units(table.cells.select(by_keys), table.cells.height)
+    clusters, firsts = counting_sort(stratum, strata.height)
+    # The kernel takes a loose table's one value for the weight, and no rows for a sign of that.
+    sums = [table.values.get(name, np.zeros(0)) for name in _SUMS]
+    sums[1] = table.values.get(SIGNED, sums[1])
+    pairs, values, crossed = _square_clusters(
+        *counting_sort(table.unit, table.units.height),
+        clusters,
+        firsts,
+        table.cell.astype(np.int32, copy=False),
+        group,
+        groups.height,
+        *sums,
+    )
+    return Sums(
         table.cells,
         strata,
-        table.cell,
-        stratum.take(table.unit),
-        values(),
-        table.cell_values | cell_values,
-        unit_values,
+        pairs[:, 0],
+        pairs[:, 1],
+        dict(zip((*_SUMS, "clusters", *PRODUCTS), np.ascontiguousarray(values.T), strict=True)),
+        table.cell_values | {"cluster_weights": crossed},
+        {"clusters": np.diff(firsts).astype(float)},
     )
 
 
+@kernel()
+def _square_clusters(
+    entries: Ints,
+    starts: Ints,
+    clusters: Ints,
+    firsts: Ints,
+    cell: Ints,
+    group: Ints,
+    n_groups: int,
+    rows: Floats,
+    weight: Floats,
+    ones: Floats,
+) -> tuple[Ints, Floats, Floats]:
+    """Give the (cell, stratum) pairs, their values, and each cell's `Moments.cluster_weights`.
+
+    `entries` are in the order of their clusters, and `clusters` in the order of their strata.
+    """
+    n_cells, n_pairs = len(group), 0
+    most = min(len(entries), (len(firsts) - 1) * n_cells)
+    pairs, values = np.empty((most, 2), np.int32), np.zeros((most, 7))
+    held, in_group, crossed = np.zeros((n_cells, 3)), np.zeros(n_groups), np.zeros(n_cells)
+    touched, pair_of = np.empty(n_cells + 1, np.int32), np.full(n_cells, -1)
+    for stratum in range(len(firsts) - 1):
+        first_pair = n_pairs
+        for place in range(firsts[stratum], firsts[stratum + 1]):
+            n = 0
+            for at in range(starts[clusters[place]], starts[clusters[place] + 1]):
+                i = entries[at]
+                c = cell[i]
+                touched[n] = c
+                n += int(held[c, 0] == 0)
+                held[c, 0] += rows[i] if len(rows) else 1.0
+                held[c, 1] += abs(weight[i])
+                held[c, 2] += ones[i] if len(rows) else max(weight[i], 0.0)
+                in_group[group[c]] += abs(weight[i])
+            for k in range(n):
+                c = touched[k]
+                if pair_of[c] < first_pair:
+                    pair_of[c], pairs[n_pairs, 0], pairs[n_pairs, 1] = n_pairs, c, stratum
+                    n_pairs += 1
+                p, y, z = pair_of[c], held[c, 2], held[c, 1] - held[c, 2]
+                values[p, 0] += held[c, 0]
+                values[p, 1] += held[c, 1]
+                values[p, 2] += y
+                values[p, 3] += 1
+                values[p, 4] += y * y
+                values[p, 5] += y * z
+                values[p, 6] += z * z
+                crossed[c] += held[c, 1] * in_group[group[c]]
+                held[c, 0] = held[c, 1] = held[c, 2] = 0
+            for k in range(n):
+                in_group[group[touched[k]]] = 0
+    return pairs[:n_pairs], values[:n_pairs], crossed
+
+
 def strata_to_survey(table: Sums, design: SurveyDesign, copies: int = 1) -> Sums:
-    """`copies` is the number of times that the scan has counted each unit."""
+    """Centre each stratum, and add them up. The scan has counted each unit `copies` times."""
     n_units, fpc = table.unit_values["clusters"] / copies, fpc_of(table.units)
     kept = design.kept_variance(n_units, fpc)
     on_squares, on_totals, spare, lonely, own_kept = (
@@ -62,7 +119,7 @@ def strata_to_survey(table: Sums, design: SurveyDesign, copies: int = 1) -> Sums
     )
     ones, weight = table.values["ones"], table.values["weight"]
 
-    def values() -> Iterator[tuple[str, Floats | None]]:
+    def values() -> Iterator[tuple[str, Floats]]:
         yield from table.values.items()
         yield "spare_units", spare
         yield (
@@ -72,7 +129,8 @@ def strata_to_survey(table: Sums, design: SurveyDesign, copies: int = 1) -> Sums
         yield "log_shares", log_share(shares, spare)
         yield "lonely_ones", ones * lonely
         yield "lonely_weight", weight * lonely
-        for name, product in _products(ones, weight - ones):
+        zeros = weight - ones
+        for name, product in zip(PRODUCTS, (ones**2, ones * zeros, zeros**2), strict=True):
             yield f"within_{name}", on_squares * table.values[name] - on_totals * product
 
     by_stratum = {
@@ -83,19 +141,14 @@ def strata_to_survey(table: Sums, design: SurveyDesign, copies: int = 1) -> Sums
     }
     unit_values = {name: values.sum(keepdims=True) for name, values in by_stratum.items()}
     unit = np.zeros(len(table), np.int32)
-    return add_up(
-        table.cells, one_unit(), table.cell, unit, values(), table.cell_values, unit_values
-    )
+    return replace(
+        table, units=one_unit(), unit=unit, values=dict(values()), unit_values=unit_values
+    ).added()
 
 
 def fpc_of(strata: pl.DataFrame) -> Floats | None:
+    """Each stratum's value of data.fpc, if the job has that."""
     return strata[FPC].to_numpy() if FPC in strata.columns else None
-
-
-def _products(ones: Floats, zeros: Floats) -> Iterator[tuple[str, Floats]]:
-    yield "yy", ones * ones
-    yield "yz", ones * zeros
-    yield "zz", zeros * zeros
 
 
 @dataclass(frozen=True)

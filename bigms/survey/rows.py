@@ -20,6 +20,7 @@ from bigms.sources.names import without_full_weight
 from bigms.sources.parts import Piece
 from bigms.sources.profiles import Profiler
 from bigms.sources.source import Reader, Table, collect
+from bigms.sources.spill import read_once
 from bigms.sources.text_values import Role
 from bigms.sql.arithmetic import SUBSTRINGS
 from bigms.sql.expressions import Derived, Expression, describe_type, require_column
@@ -90,6 +91,8 @@ class RowPlan:
     """Whether only model.by makes cells."""
     joined: dict[str, list[str]] = field(default_factory=dict)
     """For the mark of each join, in order, the outputs that depend on its lookup."""
+    spill: str | None = None
+    """A folder in which rows that were slow to read wait for the next pass."""
 
     def query(self, rows: pl.LazyFrame) -> pl.LazyFrame:
         rows = self.reader.clean(rows)
@@ -119,7 +122,8 @@ class RowPlan:
         if 0 < group <= 1.5 * size and len(piece.members) == 1:
             # Polars would decode a row group again for each batch that has a part of it.
             size = max(size // group, 1) * group
-        for rows in self.reader.batches(piece, size):
+        read = self.reader.batches(piece, size)
+        for rows in read_once(read, piece, self.spill) if self.spill else read:
             batch = collect(self.query(rows), piece)
             # Each chunk costs NumPy a call, and small files make one each.
             yield batch.rechunk() if len(piece.members) > 1 else batch
@@ -160,6 +164,15 @@ class RowPlan:
         if is_pooled:
             cells, bins = _numbered("cell", model.by or [POOLED]), []
         return replace(self, cells=cells, bins=bins, is_pooled=is_pooled)
+
+    def without_design(self) -> "RowPlan":
+        """The same used rows, without reading the columns of strata, clusters and replicates."""
+        if self.joined:
+            # A row is not used if a lookup has no such column for it.
+            return self
+        dropped = self.strata | self.clusters | self.replicates
+        outputs = {key: values for key, values in self.outputs.items() if key not in dropped}
+        return replace(self, outputs=outputs, strata={}, clusters={}, replicates={})
 
     @property
     def expressions(self) -> dict[str, Any]:

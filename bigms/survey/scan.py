@@ -1,45 +1,27 @@
-"""Reduces a survey to cell moments: tasks read their own rows and store their sums."""
+"""The pass that reduces a survey to its cells' moments."""
 
-import itertools
-import math
-import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
 from bigms.method.moments import Moments, Shifts
-from bigms.runtime.errors import BigmsError, InputError
-from bigms.runtime.storage import store_of
-from bigms.runtime.tasks import Graph, Stages
+from bigms.runtime.arrays import Ints
+from bigms.runtime.errors import InputError
 from bigms.runtime.text import count
-from bigms.sources.files import require_unchanged
-from bigms.sources.parts import Part, Piece
-from bigms.survey.batches import sum_pieces
-from bigms.survey.checkpoint import (
-    Segment,
-    folder_for,
-    reusable_segments,
-    span_of,
-    uncovered,
-)
-from bigms.survey.levels import cell_moments, fpc_of, pool_imputations
-from bigms.survey.rows import BATCH_ROWS, RowPlan
-from bigms.survey.screen import USED_UNMATCHED, describe_left_out
-from bigms.survey.shuffle import ClusterWriter, Strata, bucketed, reduce_to_cells
-from bigms.survey.stored import DamagedSums, Fingerprints, Slice, files_of, store_sums
-from bigms.survey.whole_clusters import Reappears, WholeClusters, unproven
-
-PIECE_ROWS = BATCH_ROWS
-# Larger segments store less for each row; smaller ones lose less when a run is killed.
-SEGMENT_ROWS = 1 << 24
-# Opening a file costs about as much as reading this many rows.
-_ROWS_PER_OPENING = 5_000
-T = TypeVar("T")
+from bigms.survey.batches import check_cell_count, loose_table, require_squarable
+from bigms.survey.checkpoint import Segment, digest
+from bigms.survey.keys import factorize_units
+from bigms.survey.levels import cell_moments, clusters_to_strata, fpc_of, pool_imputations
+from bigms.survey.passes import Batch, Found, Partial, Rescan, RowPass, WholeClusters
+from bigms.survey.rows import RowPlan
+from bigms.survey.screen import USED_UNMATCHED
+from bigms.survey.shuffle import ClusterWriter, Strata, reduce_to_cells
+from bigms.survey.stored import FINGERPRINTS, Stored
+from bigms.survey.sums import Sums
+from bigms.survey.whole_clusters import Runs, unproven
 
 
 @dataclass(frozen=True)
@@ -53,8 +35,8 @@ class Survey:
     reused_rows: Counter[str]
     """By file."""
     cluster_files: list[str]
-    buckets: list[list[Slice]]
-    """The stored sums, in lots that each hold whole clusters."""
+    tables: list[Stored]
+    """The stored sums by cell and unit."""
     strata: Strata
     shifts: Shifts
     used_unmatched: int = 0
@@ -73,167 +55,85 @@ def about_design(plan: RowPlan, survey: Survey) -> Iterator[str]:
         yield from plan.design.about_fractions(plan.design.kept_variance(n_units, fpc_of(keys)))
 
 
-def aggregate(
-    plan: RowPlan,
-    parts: list[Part],
-    stages: Stages,
-    root: str | None,
-    scratch: str,
-    write_clusters: ClusterWriter | None = None,
-    by_cluster: bool = False,
-) -> Survey:
-    """Scan the rows that the checkpoint under `root` lacks, and reduce all sums to moments.
+@dataclass(frozen=True)
+class CellSums(RowPass[Survey]):
+    """Sums the rows by cell and unit, and shuffles those sums down to the cells' moments."""
 
-    `by_cluster` asks for every cluster's sums in `Survey.buckets`.
-    """
-    store_of(scratch).make_folder(scratch)
-    checkpoint, new = folder_for(root, plan), set[str]()
-    by_cluster |= bool(write_clusters or plan.data.is_imputed or not plan.clusters)
-    may_be_whole = not by_cluster
-    while True:
-        with stages.stage("scan"):
-            found, scanned = scan(
-                plan, parts, stages, checkpoint or scratch, by_cluster, may_be_whole
-            )
-        new.update(segment.stem for segment in scanned)
-        segments, reused = found + scanned, [s for s in found if s.stem not in new]
-        left_out = sum((segment.left_out for segment in segments), Counter[str]())
-        used_unmatched = left_out.pop(USED_UNMATCHED, 0)
-        if left_out.total() == sum(part.n_rows for part in parts):
-            raise InputError(f"No row can be used: {describe_left_out(left_out)}.")
-        tables = [table for segment in segments for table in segment.sums]
-        whole = [segment.whole for segment in segments if segment.whole]
-        try:
-            with stages.stage("shuffle"):
-                if not (stems := unproven([own for _, own in whole], tables, stages)):
-                    totals, strata, cluster_files = reduce_to_cells(
-                        plan, stages, tables, [own for own, _ in whole], scratch, write_clusters
-                    )
-                    break
-        except DamagedSums as error:
-            _discard_damaged(reused, error)
-            continue
-        may_be_whole = False
-        for segment in (segment for segment in segments if segment.stem in stems):
-            segment.discard()
+    by_cluster: bool = False
+    """Whether `Survey.tables` must hold every cluster's sums."""
+    write_clusters: ClusterWriter | None = None
+    seeks_whole_clusters: bool = True
 
-    cells, moments, shifts = cell_moments(totals, plan.design)
-    _check(moments)
-    if plan.data.is_imputed:
-        cells, moments = pool_imputations(cells, moments, plan.by)
-    reused_rows: Counter[str] = Counter()
-    for span in (span for segment in reused for span in segment.spans):
-        reused_rows[span.path] += span.stop - span.start
-    cells = cells.rename(plan.cells)
-    buckets = bucketed(tables, stages.executor.n_threads)
-    return Survey(
-        cells,
-        moments,
-        left_out,
-        checkpoint,
-        reused_rows,
-        cluster_files,
-        buckets,
-        strata,
-        shifts,
-        used_unmatched,
-    )
+    name, stage = "sums", "scan"
 
+    def folder_name(self, plan: RowPlan) -> str:
+        # The sums serve any use, and released checkpoints have this name.
+        return f"{self.name}-{digest(plan.settings)}"
 
-def _discard_damaged(reused: list[Segment], error: DamagedSums) -> None:
-    """Drop the segment if it is an earlier run's and cannot be read here either. Else fail."""
-    for segment in reused:
-        if any(table.stem == error.stem and not table.is_readable() for table in segment.tables):
-            segment.discard()
-            return
-    raise BigmsError(error.cause, "All machines must share the checkpoint and the output's folder.")
-
-
-def _check(moments: Moments) -> None:
-    if moments.total_clusters == 1:
-        raise InputError(
-            "The survey has only one cluster, so no variance can be estimated.",
-            "Check data.cluster.",
+    def can_reuse(self, plan: RowPlan, segment: Segment) -> bool:
+        # With one cell column there are no groups, even if the record does not say so.
+        by = (
+            [] if segment.by is None and len(plan.cells) == 1 and not plan.is_pooled else segment.by
         )
-    if not (moments.row_squares.min() > 1e-280 and moments.cluster_squares < 1e280):
-        raise InputError("data.weight is too large or too small to square.", "Rescale it.")
+        return not segment.whole or (self._takes_whole(plan) and by == plan.by)
+
+    def chunk(self, batch: Batch) -> Iterator[Partial]:
+        plan = batch.plan
+        ids = [*plan.strata, *plan.clusters]
+        seeks = self.seeks_whole_clusters and self._takes_whole(plan)
+        if seeks and (runs := Runs.of(batch.design.select(ids))):
+            (table,) = _tables(batch[runs.rows], (runs.run, runs.units))
+            by_stratum = clusters_to_strata(table, list(plan.strata), plan.by)
+            yield WholeClusters(by_stratum, runs.fingerprints)
+            # The first and the last run may go on in another batch.
+            batch = batch[np.r_[: runs.rows.start, runs.rows.stop : batch.design.height]]
+        yield from _tables(batch, factorize_units(batch.design.select(ids), batch.design.height))
+
+    def finalize(self, found: Found) -> Survey:
+        plan, stages, tables = found.plan, found.stages, found.sums
+        whole = [segment.whole for segment in found.segments if segment.whole]
+        fingerprints = [s.frames[FINGERPRINTS] for s in found.segments if s.whole]
+        with stages.stage("shuffle"):
+            if stems := unproven(fingerprints, tables, stages):
+                raise Rescan(stems, replace(self, seeks_whole_clusters=False))
+            totals, strata, cluster_files = reduce_to_cells(
+                plan, stages, tables, whole, found.scratch, self.write_clusters
+            )
+        if round(totals.unit_values["clusters"].sum()) == 1:
+            raise InputError(
+                "The survey has only one cluster, so no variance can be estimated.",
+                "Check data.cluster.",
+            )
+        cells, moments, shifts = cell_moments(totals, plan.design)
+        if plan.data.is_imputed:
+            cells, moments = pool_imputations(cells, moments, plan.by)
+        left_out = found.left_out.copy()
+        used_unmatched = left_out.pop(USED_UNMATCHED, 0)
+        return Survey(
+            cells.rename(plan.cells),
+            moments,
+            left_out,
+            found.checkpoint,
+            found.reused_rows,
+            cluster_files,
+            tables,
+            strata,
+            shifts,
+            used_unmatched,
+        )
+
+    def _takes_whole(self, plan: RowPlan) -> bool:
+        needs_each = self.by_cluster or self.write_clusters or plan.data.is_imputed
+        return bool(plan.clusters) and not needs_each
 
 
-def scan(
-    plan: RowPlan,
-    parts: list[Part],
-    stages: Stages,
-    folder: str,
-    by_cluster: bool,
-    may_be_whole: bool,
-) -> tuple[list[Segment], list[Segment]]:
-    """Return the segments found in the folder, and new ones made from all other rows."""
-    store_of(folder).make_folder(folder)
-    reused = reusable_segments(folder, parts, by_cluster)
-    pieces = list(uncovered((piece for part in parts for piece in part.split(PIECE_ROWS)), reused))
-    if pieces:
-        plan.reader.prepare(stages)
-    graph = Graph()
-    rows = graph.share(plan)
-    shares = _share_out(pieces, stages.executor.n_threads) if pieces else []
-    tasks = [graph.add(scan_segment, rows, own, folder, may_be_whole) for own in shares]
-    scanned = stages.compute(graph, tasks)
-    require_unchanged(part.file for part in (*(p.part for p in pieces), *plan.reader.lookup_parts))
-    return reused, scanned
-
-
-def over_rows(
-    plan: RowPlan,
-    parts: list[Part],
-    stages: Stages,
-    work: Callable[..., T],
-    combine: Callable[..., T],
-    *shared: Any,
-) -> T:
-    """Call work(plan, pieces, *shared) on all rows, and combine the results of the tasks."""
-    pieces = [piece for part in parts for piece in part.split(PIECE_ROWS)]
-    plan.reader.prepare(stages)
-    graph = Graph()
-    rows, *sent = map(graph.share, (plan, *shared))
-    tasks = [graph.add(work, rows, s, *sent) for s in _share_out(pieces, stages.executor.n_threads)]
-    found: list[T] = stages.compute(graph, [graph.fold(combine, tasks)])
-    require_unchanged(part.file for part in (*parts, *plan.reader.lookup_parts))
-    return found[0]
-
-
-def scan_segment(
-    rows: RowPlan, pieces: Sequence[Piece], folder: str, may_be_whole: bool
-) -> Segment:
-    # A task may run twice, so each attempt has files of its own.
-    stem, whole = f"{folder}/{uuid.uuid4().hex}", WholeClusters() if may_be_whole else None
-    segment = Segment(stem, list(map(span_of, pieces)), Counter(), [])
-    try:
-        for table in sum_pieces(rows, pieces, segment.left_out, whole):
-            segment.sums.append(store_sums(table, f"{stem}-{len(segment.sums)}"))
-        if whole and whole.tables:
-            fingerprints = np.concatenate(whole.fingerprints)
-            fingerprints.sort()
-            stored = store_sums(whole.tables[0], stem), Fingerprints.store(fingerprints, stem)
-            segment = replace(segment, whole=stored)
-        segment.save(rows.reader.lookup_parts)
-    except Exception as error:
-        # On a full disk, these files would also stop the next run.
-        with suppress(Exception):
-            unrecorded = files_of(f"{stem}-{len(segment.sums)}") + files_of(stem) * may_be_whole
-            store_of(folder).remove(unrecorded)
-            segment.discard()
-        if not isinstance(error, Reappears):
-            raise
-        return scan_segment(rows, pieces, folder, False)
-    return segment
-
-
-def _share_out(pieces: list[Piece], n_threads: int) -> list[list[Piece]]:
-    """Cut the pieces into runs of even work, as many as a whole multiple of the threads."""
-    work = [piece.n_rows + _ROWS_PER_OPENING for piece in pieces]
-    total = sum(work)
-    n_shares = n_threads * math.ceil(total / (n_threads * SEGMENT_ROWS))
-    shares: dict[int, list[Piece]] = {}
-    for piece, own, so_far in zip(pieces, work, itertools.accumulate(work), strict=True):
-        shares.setdefault(int((so_far - own / 2) * n_shares / total), []).append(piece)
-    return list(shares.values())
+def _tables(batch: Batch, units: tuple[Ints, pl.DataFrame]) -> Iterator[Sums]:
+    plan, is_used = batch.plan, None if batch.is_used is None else batch.is_used.to_numpy()
+    for rows in batch.used:
+        require_squarable(rows.weight)
+        cells, replicates = (rows.frame[list(k)] for k in (plan.summed_cells, plan.replicates))
+        table = loose_table(
+            plan.design, cells, units, is_used, rows.weight, rows.outcome, replicates
+        )
+        check_cell_count(plan, table.cells)
+        yield table

@@ -15,21 +15,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from bigms.method.design import SurveyDesign
 from bigms.runtime.arrays import Floats
 from bigms.runtime.errors import InputError
 from bigms.runtime.tasks import Graph, Stages
 from bigms.runtime.text import describe_cell
-from bigms.survey.batches import merge_checked
+from bigms.survey.batches import check_cell_count
 from bigms.survey.levels import clusters_to_strata, strata_to_survey
 from bigms.survey.rows import FPC, IMPUTATION, RowPlan
 from bigms.survey.stored import N_SLOTS, Slice, Stored, store_sums
-from bigms.survey.sums import Sums, merge_in_blocks
+from bigms.survey.sums import Sums, merge, stack
 
 # Small buckets are faster in themselves, but each one has to open every table.
 BUCKET_ENTRIES, _LARGEST_BUCKET = 1 << 20, 1 << 22
 _ENOUGH_BUCKETS = 8
-BLOCK_ENTRIES = 1 << 17
 # Writes a numbered bucket's sums by cell and cluster, and returns the name of its file.
 ClusterWriter = Callable[[int, Sums], str]
 
@@ -61,10 +59,10 @@ def reduce_to_cells(
     strata = Strata(plan, buckets, stages, _find_imputations(plan, buckets, stages))
     if plan.data.fpc or plan.data.imputation:
         strata.check()
-    totals = [
-        graph.add(reduce_strata, plan.summed_cells, plan.design, b, strata.copies) for b in buckets
-    ]
-    (survey,) = stages.compute(graph, [graph.fold(merge_checked, totals, plan.summed_cells)])
+    rows = graph.share(plan)
+    totals = [graph.add(reduce_strata, rows, bucket, strata.copies) for bucket in buckets]
+    (survey,) = stages.compute(graph, [graph.fold(_merge_checked, totals, rows)])
+    check_cell_count(plan, survey.cells)
     return survey, strata, names
 
 
@@ -91,13 +89,18 @@ class Strata:
     @cached_property
     def sizes(self) -> StratumSizes:
         found = self.stages.map([self.plan], _sizes, [(0, bucket) for bucket in self.buckets])
-        n_units = np.concatenate([own.n_units for own in found])
+        n_units = np.concatenate([sizes.n_units for sizes in found])
         if (n_units % self.copies).any():
             raise InputError(
                 f"data.imputation has {self.copies} values, but not every row comes once for each.",
                 "Stack whole imputations, and leave out the original, incomplete data.",
             )
-        return StratumSizes(pl.concat(own.keys for own in found), n_units / self.copies)
+        keys = pl.concat(sizes.keys for sizes in found)
+        # In one order, whatever the buckets, since later passes are named after them.
+        order = (
+            keys.select(pl.arg_sort_by(keys.columns)).to_series().to_numpy() if keys.width else [0]
+        )
+        return StratumSizes(keys[order] if keys.width else keys, n_units[order] / self.copies)
 
     def check(self) -> None:
         """Require whole imputations, and one population size for each stratum."""
@@ -116,7 +119,7 @@ class Strata:
 
 
 def _sizes(plan: RowPlan, bucket: list[Slice]) -> StratumSizes:
-    table = gather(plan.summed_cells, bucket)
+    table = gather(bucket)
     return StratumSizes(table.units.select(list(plan.strata)), table.unit_values["clusters"])
 
 
@@ -133,30 +136,31 @@ def _find_imputations(plan: RowPlan, buckets: list[list[Slice]], stages: Stages)
 
 
 def _imputations(plan: RowPlan, bucket: list[Slice]) -> pl.Series:
-    return gather(plan.summed_cells, bucket).cells[IMPUTATION].unique()
+    return gather(bucket).cells[IMPUTATION].unique()
 
 
 def reduce_clusters(
-    rows: RowPlan, bucket: list[Slice], scratch: str, write: Callable[[Sums], str] | None
+    plan: RowPlan, bucket: list[Slice], scratch: str, write: Callable[[Sums], str] | None
 ) -> tuple[Stored, str | None]:
-    tables, parts, name = _read(rows.summed_cells, bucket), [], None
-    # Each block has a fixed cost for every cell.
-    size = 2**62 if write else max(BLOCK_ENTRIES, 16 * tables[0].cells.height)
-    for table in merge_in_blocks(tables, size):
-        name = write(table) if write else None
-        parts.append(clusters_to_strata(table, list(rows.strata), rows.by))
-    by_stratum = merge_checked(rows.summed_cells, *parts)
-    return store_sums(by_stratum, f"{scratch}/{uuid.uuid4().hex}"), name
+    table = _read(bucket)
+    check_cell_count(plan, table.cells)
+    by_stratum = clusters_to_strata(table, list(plan.strata), plan.by)
+    return store_sums(by_stratum, f"{scratch}/{uuid.uuid4().hex}"), write and write(table.added())
 
 
-def reduce_strata(
-    cell_names: dict[str, str], design: SurveyDesign, bucket: list[Slice], copies: int
-) -> Sums:
-    return strata_to_survey(gather(cell_names, bucket), design, copies)
+def reduce_strata(plan: RowPlan, bucket: list[Slice], copies: int) -> Sums:
+    return strata_to_survey(gather(bucket), plan.design, copies)
 
 
-def bucketed(tables: Sequence[Stored], n_threads: int) -> list[list[Slice]]:
-    total = sum(table.size for table in tables)
+def _merge_checked(plan: RowPlan, *tables: Sums) -> Sums:
+    merged = merge(tables)
+    check_cell_count(plan, merged.cells)
+    return merged
+
+
+def bucketed(tables: Sequence[Stored], n_threads: int, width: int = 3) -> list[list[Slice]]:
+    """Cut tables with `width` values in an entry into lots that each hold whole units."""
+    total = sum(table.size for table in tables) * width / 3
     wanted = max(min(total / BUCKET_ENTRIES, _ENOUGH_BUCKETS), total / _LARGEST_BUCKET)
     n_buckets = (
         1 if wanted <= 1 else min(2 ** math.ceil(math.log2(max(wanted, n_threads))), N_SLOTS)
@@ -166,16 +170,17 @@ def bucketed(tables: Sequence[Stored], n_threads: int) -> list[list[Slice]]:
     return [list(filter(None, bucket)) for bucket in buckets if any(bucket)]
 
 
-def gather(cell_names: dict[str, str], bucket: Sequence[Slice]) -> Sums:
-    return merge_checked(cell_names, *_read(cell_names, bucket))
+def gather(bucket: Sequence[Slice]) -> Sums:
+    """Read a bucket as one table, with one entry for each pair."""
+    return _read(bucket).added()
 
 
-def _read(cell_names: dict[str, str], bucket: Sequence[Slice]) -> list[Sums]:
+def _read(bucket: Sequence[Slice]) -> Sums:
     """Read a bucket, merging on the way, since a few large units can overfill it."""
     held: list[Sums] = []
     for piece in bucket:
         held.append(piece.read())
         unmerged = sum(len(table) + table.cells.height for table in held[1:])
         if unmerged > max(1.5 * _LARGEST_BUCKET, len(held[0])):
-            held = [merge_checked(cell_names, *held)]
-    return held
+            held = [merge(held)]
+    return stack(held)

@@ -18,6 +18,7 @@ from bigms.runtime.errors import BigmsError
 from bigms.runtime.hashing import Words, hash_rows
 from bigms.runtime.storage import open_parquet, read_range, store_of
 from bigms.runtime.text import first_line
+from bigms.survey.keys import counting_sort
 from bigms.survey.sums import SIGNED, Sums
 
 # The hashes are cut into this many slots, by their top bits.
@@ -106,7 +107,7 @@ class Stored:
 
     @property
     def files(self) -> list[str]:
-        return files_of(self.stem)
+        return [f"{self.stem}.{table}.parquet" for table in _TABLES]
 
     def slots(self, first: int, stop: int) -> Slice | None:
         units = (self.unit_edges[first], self.unit_edges[stop])
@@ -122,28 +123,29 @@ class Stored:
 
 
 @dataclass(frozen=True)
-class Fingerprints:
-    """Where the sorted hashes of some clusters are."""
+class StoredFrame:
+    """Where a frame is, of which some ranges of rows can be read alone."""
 
     stem: str
+    name: str
     edges: list[int]
     mark: str
 
     @classmethod
-    def store(cls, hashes: Words, stem: str) -> "Fingerprints":
-        edges = _slot_edges(hashes)
-        content = _without_nulls(pl.DataFrame({"hash": hashes}))
-        return cls(stem, edges.tolist(), _write(stem, FINGERPRINTS, content, edges))
+    def store(cls, frame: pl.DataFrame, stem: str, name: str) -> "StoredFrame":
+        """Write a frame. Fingerprints must be sorted, and get a range for each slot."""
+        is_hashes, edges = name == FINGERPRINTS, np.array([0, len(frame)])
+        edges = _slot_edges(frame["hash"].to_numpy()) if is_hashes else edges
+        content = _without_nulls(frame) if is_hashes else frame.to_arrow()
+        return cls(stem, name, edges.tolist(), _write(stem, name, content, edges))
 
     @property
     def files(self) -> list[str]:
-        return [f"{self.stem}.{FINGERPRINTS}.parquet"]
+        return [f"{self.stem}.{self.name}.parquet"]
 
-    def read(self, first: int = 0, stop: int = N_SLOTS) -> Words:
-        """The hashes in some consecutive slots."""
+    def read(self, first: int = 0, stop: int = -1) -> pl.DataFrame:
         with _reading_back(self.stem):
-            rows = self.edges[first], self.edges[stop]
-            return _read(self.stem, FINGERPRINTS, self.mark, rows)["hash"].to_numpy()
+            return _read(self.stem, self.name, self.mark, (self.edges[first], self.edges[stop]))
 
     def is_readable(self) -> bool:
         try:
@@ -186,19 +188,22 @@ def _without_nulls(frame: pl.DataFrame) -> pa.Table:
     return pa.Table.from_arrays(content.columns, schema=schema)
 
 
-def files_of(stem: str) -> list[str]:
-    return [f"{stem}.{table}.parquet" for table in _TABLES]
-
-
 def store_sums(table: Sums, stem: str) -> Stored:
-    unit_edges = _slot_edges(hash_rows(table.units.get_columns()))
-    starts = np.searchsorted(table.unit, np.arange(table.units.height + 1, dtype=table.unit.dtype))
+    """Write a table with its units in the order of their hashes, and its entries in theirs."""
+    hashes = hash_rows(table.units.get_columns())
+    in_order = np.argsort(hashes)
+    rank = np.empty(len(hashes), np.int32)
+    rank[in_order] = np.arange(len(hashes))
+    order, starts = counting_sort(rank.take(table.unit), len(hashes))
+    unit_edges = _slot_edges(hashes[in_order])
     entry_edges = starts[unit_edges]
-    entries: dict[str, Floats | Ints] = {"cell": table.cell, **table.values}
-    if not table.is_loose and entries["rows"].max(initial=0) < 2**31:
+    entries: dict[str, Floats | Ints] = {"cell": table.cell.take(order)}
+    entries |= {name: values.take(order) for name, values in table.values.items()}
+    if "rows" in entries and entries["rows"].max(initial=0) < 2**31:
         entries["rows"] = entries["rows"].astype(np.int32)
     cells = _with_totals(table.cells, table.cell_values)
-    units = _with_totals(table.units, {"entries": np.diff(starts), **table.unit_values})
+    by_unit = {name: values[in_order] for name, values in table.unit_values.items()}
+    units = _with_totals(table.units[in_order], {"entries": np.diff(starts), **by_unit})
     content = _without_nulls(pl.DataFrame(entries))
     marks = {
         "cells": _write(stem, "cells", cells, np.array([0, len(cells)])),

@@ -13,7 +13,8 @@ from bigms.diagnose.truth import Truth
 from bigms.method.bounds import index_bounds
 from bigms.method.design import ClusterSample, SimpleSample
 from bigms.runtime.errors import InputError
-from bigms.survey.batches import CodedRows
+from bigms.survey.batches import loose_table
+from bigms.survey.keys import factorize_units
 from bigms.survey.levels import cell_moments, clusters_to_strata, strata_to_survey
 from tests.diagnose.support import grid, output, saved_run, survey_with_means
 from tests.helpers import synthetic
@@ -38,15 +39,10 @@ def real_survey(random, factor, means, clustered):
 
 
 def moments_of(rows, clustered):
-    sums = CodedRows.of(
-        rows.select("x", "z"),
-        rows.select(["c"] if clustered else []),
-        None,
-        rows["w"].to_numpy(),
-        rows["y"].to_numpy(),
-        clustered=clustered,
-    ).summed()
-    design = ClusterSample() if clustered else SimpleSample()
+    units = factorize_units(rows.select(["c"] if clustered else []), len(rows))
+    design = ClusterSample(clusters=["c"]) if clustered else SimpleSample()
+    given = rows["w"].to_numpy(), rows["y"].to_numpy()
+    sums = loose_table(design, rows.select("x", "z"), units, None, *given).added()
     sums = strata_to_survey(clusters_to_strata(sums, [], []) if clustered else sums, design)
     return cell_moments(sums, design)[1]
 

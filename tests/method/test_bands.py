@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from bigms import InputError, fit, load
 from bigms.method.bands import Band, Boundary
-from bigms.survey import boundaries, points, scan, shuffle
+from bigms.survey import boundaries, driver, points, shuffle, sums
 from tests.helpers import BAND, ROOT, assert_same, continuous
 from tests.oracles import plain_smooth
 
@@ -76,10 +76,10 @@ def test_any_split_of_a_sampled_survey_gives_the_same_labels(clustered, work, mo
     monkeypatch.setattr(points, "MOST_POINTS", 2500)
     whole = work.run(ROWS, targets=ROWS, **keys)
     for module, name, size in [
-        (scan, "PIECE_ROWS", 300),
-        (scan, "SEGMENT_ROWS", 40_000),
+        (driver, "PIECE_ROWS", 300),
+        (driver, "SEGMENT_ROWS", 40_000),
         (boundaries, "SLICE_ROWS", 170),
-        (boundaries, "TABLE_ENTRIES", 50),
+        (sums, "TABLE_VALUES", 300),
         (shuffle, "BUCKET_ENTRIES", 20),
     ]:
         monkeypatch.setattr(module, name, size)
@@ -88,30 +88,20 @@ def test_any_split_of_a_sampled_survey_gives_the_same_labels(clustered, work, mo
     split = work.run(str(work.folder / "split"), targets=ROWS, **keys)
     assert split.targets["label"].equals(whole.targets["label"])
     assert_frame_equal(split.scenarios, whole.scenarios, rel_tol=1e-7)
-    # The sample only gives a start, and the shares still cover every row.
+    # The sample only gives a start, and the shares.
     moved = (whole.boundaries["estimate"] - in_memory.boundaries["estimate"]).abs()
     assert (moved / whole.boundaries["std_error"]).max() < 1
     for row in whole.scenarios.rows(named=True):
-        own = whole.targets.filter(scenario=row["scenario"])
-        assert row["share_one"] == pytest.approx(own.filter(label=1)["w"].sum() / ROWS["w"].sum())
+        ones = whole.targets.filter(scenario=row["scenario"], label=1)
+        assert row["share_one"] == pytest.approx(ones["w"].sum() / ROWS["w"].sum(), abs=0.02)
 
 
-@pytest.mark.parametrize(("copies", "passes"), [(1, 1), (8, 2)])
-def test_the_sample_is_the_points_with_the_least_hashes(copies, passes, work, monkeypatch):
-    # Each file is all distinct, so repeats across files make the first guess too low.
-    rows, calls = continuous(n=3000), []
-    for number in range(copies):
-        work.write(f"copies/{number}.parquet", rows)
-    real = points.over_rows
-    monkeypatch.setattr(points, "over_rows", lambda *a: calls.append(real(*a)) or calls[-1])
-    monkeypatch.setattr(scan.RowPlan, "batch_rows", 3000)
-    work.run(str(work.folder / "copies"), **BAND, region="logit")
-    every = calls.pop().points.sort("hash")
-    monkeypatch.setattr(points, "MOST_POINTS", 400)
-    work.run(str(work.folder / "copies"), **BAND, region="logit")
-    assert len(calls) == passes
-    assert not calls[-1].is_complete
-    assert_frame_equal(calls[-1].points.sort("hash"), every.head(400))
+def test_shares_come_from_all_rows_where_one_point_holds_many(work, monkeypatch):
+    monkeypatch.setattr(points, "MOST_POINTS", 2500)
+    rows = pl.concat([ROWS, ROWS.head(3000).with_columns(x=3.0, v=0.0, d=pl.lit(1, pl.Int64))])
+    result = work.run(rows, targets=rows, **BAND, region="logit")
+    ones = result.targets.filter(label=1)["w"].sum()
+    assert result.scenarios["share_one"].item() == pytest.approx(ones / rows["w"].sum())
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -7,9 +7,7 @@ import polars as pl
 import pytest
 
 from bigms.results import targets
-from bigms.survey import batches as dense
-from bigms.survey import batches as pieces
-from bigms.survey import scan, shuffle
+from bigms.survey import driver, shuffle, sums
 from tests.helpers import DESIGN, REGIONS, assert_same, synthetic
 
 pytestmark = pytest.mark.slow
@@ -37,10 +35,9 @@ def test_tasks_and_shuffles_change_nothing(dropped, work, monkeypatch):
     source = work.write("groups.parquet", synthetic(), row_group_size=130)
     expected = work.run(source, **keys)
     keys["checkpoint"] = False
-    monkeypatch.setattr(scan, "PIECE_ROWS", 100)
-    monkeypatch.setattr(pieces, "TABLE_ENTRIES", 100)
-    monkeypatch.setattr(dense, "MOST_PAIRS", 20)
-    monkeypatch.setattr(shuffle, "BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(driver, "PIECE_ROWS", 100)
+    monkeypatch.setattr(sums, "TABLE_VALUES", 300)
+    monkeypatch.setattr(sums, "MOST_PAIRS", 20)
     monkeypatch.setattr(shuffle, "_LARGEST_BUCKET", 40)
     monkeypatch.setattr(shuffle, "BUCKET_ENTRIES", 20)
     monkeypatch.setattr(targets, "BLOCK_ROWS", 30)
@@ -53,10 +50,9 @@ def test_rows_stored_one_by_one_and_shuffled_in_blocks_change_nothing(work, monk
     rows = synthetic().with_columns(psu=pl.int_range(3000) % 500)
     source = work.write("groups.parquet", rows, row_group_size=1000)
     expected = work.run(source, **keys, checkpoint=False)
-    monkeypatch.setattr(scan, "PIECE_ROWS", 1000)
-    monkeypatch.setattr(pieces, "TABLE_ENTRIES", 100)
-    monkeypatch.setattr(dense, "MOST_PAIRS", 20)
-    monkeypatch.setattr(shuffle, "BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(driver, "PIECE_ROWS", 1000)
+    monkeypatch.setattr(sums, "TABLE_VALUES", 300)
+    monkeypatch.setattr(sums, "MOST_PAIRS", 20)
     for reused in (0, 3000):
         result = work.run(source, **keys)
         assert_same(result, expected, ["scenarios", "cells", "targets", "logit"])
@@ -88,8 +84,10 @@ def test_bounds_only_narrow_as_alpha_and_epsilon_grow(seed, work):
 
 
 def test_rows_are_read_once_for_any_number_of_scenarios(work, monkeypatch):
-    calls, original = [], scan.sum_pieces
-    monkeypatch.setattr(scan, "sum_pieces", lambda *args: calls.append(1) or original(*args))
+    calls, original = [], driver.screened_batches
+    monkeypatch.setattr(
+        driver, "screened_batches", lambda *args: calls.append(1) or original(*args)
+    )
     result = work.run(synthetic(), **DESIGN, **GRID)
     assert len(calls) == 1
     order = itertools.product(

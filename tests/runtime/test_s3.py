@@ -17,7 +17,7 @@ from bigms.runtime import s3_lease
 from bigms.runtime.errors import BigmsError, InputError
 from bigms.runtime.publish import publishing
 from bigms.runtime.s3 import S3
-from bigms.survey import scan
+from bigms.survey import driver
 from tests.helpers import DESIGN, ROOT, Result, Workspace, assert_same, bigms, snapshot, synthetic
 from tests.processes import die_at, exit_code_of, free_port, is_listening, running, wait_until
 from tests.runtime.s3_server import SECRETS, pointed_at
@@ -64,7 +64,7 @@ def bucket(environment, tmp_path):
 
 
 def test_sources_targets_checkpoint_and_output(bucket, work, monkeypatch):
-    monkeypatch.setattr(scan, "PIECE_ROWS", 700)
+    monkeypatch.setattr(driver, "PIECE_ROWS", 700)
     bucket.put("in/wave=1/a.parquet", synthetic(0), row_group_size=1000)
     bucket.put("in/wave=2/b.csv", synthetic(1))
     bucket.put("in/_SUCCESS", b"")

@@ -87,7 +87,7 @@ def test_blocks_give_what_the_text_gives(
 
 def test_only_lines_that_any_reader_splits_alike_count_as_plain(monkeypatch):
     # Uncompiled, an index out of range raises.
-    monkeypatch.setattr(fields, "split_lines", fields.split_lines.py_func)
+    monkeypatch.setattr(fields, "split_lines", fields.split_lines.__wrapped__)
     dialect = text_csv.Dialect("", Csv(), ",", ("a", "b"), 0, 1, None, ())
     random, n_plain = np.random.default_rng(0), 0
     for _ in range(3000):

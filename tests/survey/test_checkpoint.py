@@ -13,7 +13,7 @@ from bigms.runtime.errors import BigmsError
 from bigms.runtime.store import Disk
 from bigms.runtime.tasks import Threads
 from bigms.sources import csv
-from bigms.survey import checkpoint, scan
+from bigms.survey import checkpoint, driver
 from tests.helpers import DESIGN, ROOT, Result, assert_same, snapshot, synthetic
 from tests.processes import wait_until
 
@@ -46,7 +46,7 @@ def scanned(work, source, **keys):
 def test_other_settings_read_no_row(change, work, waves, monkeypatch):
     assert scanned(work, waves) == 9000
     expected = work.run(waves, **DESIGN | change, checkpoint=False)
-    monkeypatch.setattr(scan, "sum_pieces", None)
+    monkeypatch.setattr(driver, "screened_batches", None)
     monkeypatch.setattr(csv, "read_text", None)
     work.out = work.folder / "sibling"
     result = work.run(waves, **DESIGN | change)
@@ -91,7 +91,7 @@ def test_a_new_wave_is_all_that_gets_scanned(work, waves):
 
 
 def test_a_changed_or_removed_file_is_never_served_stale(work, waves, monkeypatch):
-    monkeypatch.setattr(scan, "SEGMENT_ROWS", 1)
+    monkeypatch.setattr(driver, "SEGMENT_ROWS", 1)
     work.run(waves, **DESIGN)
     n_files = len(snapshot(work.folder / ".bigms-checkpoints"))
     # The same size and the same date, but another outcome.
@@ -115,7 +115,7 @@ def test_jobs_on_overlapping_files_count_each_row_once(work, waves):
 
 def test_an_interrupted_run_resumes_even_with_other_piece_sizes(work, monkeypatch):
     source = work.write("big.parquet", synthetic(), row_group_size=500)
-    original, calls = scan.sum_pieces, iter(range(100))
+    original, calls = driver.screened_batches, iter(range(100))
 
     def failing(*args):
         if next(calls) >= 2:
@@ -123,22 +123,26 @@ def test_an_interrupted_run_resumes_even_with_other_piece_sizes(work, monkeypatc
         return original(*args)
 
     with monkeypatch.context() as patch:
-        for name, value in (("PIECE_ROWS", 500), ("SEGMENT_ROWS", 1), ("sum_pieces", failing)):
-            patch.setattr(scan, name, value)
+        for name, value in (
+            ("PIECE_ROWS", 500),
+            ("SEGMENT_ROWS", 1),
+            ("screened_batches", failing),
+        ):
+            patch.setattr(driver, name, value)
         with pytest.raises(MemoryError):
             work.run(source, **DESIGN)
     assert scanned(work, source) == 2000
 
 
 def test_a_file_that_changes_during_the_scan_stops_the_run(work, monkeypatch):
-    source, original = work.write("s.parquet", synthetic()), scan.sum_pieces
+    source, original = work.write("s.parquet", synthetic()), driver.screened_batches
 
     def overwritten(*args):
         yield from original(*args)
         work.write("s.parquet", synthetic(1))
 
     with monkeypatch.context() as patch, pytest.raises(BigmsError, match="changed during the run"):  # noqa: PT012
-        patch.setattr(scan, "sum_pieces", overwritten)
+        patch.setattr(driver, "screened_batches", overwritten)
         work.run(source, **DESIGN)
     assert scanned(work, source) == 3000
 
@@ -245,9 +249,9 @@ def test_a_twin_file_in_the_same_place_is_scanned(name, is_linked, is_released, 
 
 
 def test_a_twin_that_is_read_in_passing_leaves_no_sums(work, monkeypatch):
-    twins, original = Twins(work, "s.parquet", is_linked=True), scan.sum_pieces
+    twins, original = Twins(work, "s.parquet", is_linked=True), driver.screened_batches
     with monkeypatch.context() as patch:
-        patch.setattr(scan, "sum_pieces", lambda *args: twins.swap() or original(*args))
+        patch.setattr(driver, "screened_batches", lambda *args: twins.swap() or original(*args))
         with pytest.raises(BigmsError, match="changed during the run"):
             work.run(twins.source, **DESIGN)
     twins.swap()

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bigms.sources.parts import Bundle
-from bigms.survey import scan, whole_clusters
+from bigms.survey import driver, scan, whole_clusters
 from tests.helpers import DESIGN, assert_same, synthetic
 
 TABLES = ("cells", "moments", "scenarios")
@@ -42,11 +42,10 @@ def spared(monkeypatch):
         return unproven(whole, *rest)
 
     monkeypatch.setattr(scan, "unproven", counting)
-    monkeypatch.setattr(scan, "PIECE_ROWS", 200)
+    monkeypatch.setattr(driver, "PIECE_ROWS", 200)
     monkeypatch.setattr("bigms.survey.rows.BATCH_ROWS", 200)
     for name, size in {
         "FEWEST_CLUSTERS": 5,
-        "_BLOCK_CLUSTERS": 7,
         "_BUCKET_FINGERPRINTS": 99,
     }.items():
         monkeypatch.setattr(whole_clusters, name, size)
@@ -65,7 +64,7 @@ def spared(monkeypatch):
 def test_whole_clusters_equal_the_shuffle_wherever_rows_stray(
     work, spared, monkeypatch, cuts, moves, keys, kind, segment_rows
 ):
-    monkeypatch.setattr(scan, "SEGMENT_ROWS", segment_rows)
+    monkeypatch.setattr(driver, "SEGMENT_ROWS", segment_rows)
     rows, order = households().cast({"psu": kind}), list(range(1200))
     for source, place in moves:
         order.insert(place, order.pop(source))

@@ -14,7 +14,7 @@ import pytest
 
 from bigms.pipeline.run import run_job
 from bigms.sources import parts
-from bigms.survey import scan, shuffle
+from bigms.survey import driver, shuffle
 from tests.helpers import BAND, BIGMS, DESIGN, ROOT, Result, assert_same, bigms, continuous
 from tests.processes import DaskProcesses, running, wait_until
 from tests.runtime.cluster.conftest import KEYS
@@ -64,7 +64,7 @@ def test_any_split_into_files_and_no_row_on_the_driver(n_files, survey, cluster,
     rows = survey.rows.sample(fraction=1, shuffle=True, seed=n_files)
     for number, (start, stop) in enumerate(itertools.pairwise(cuts)):
         survey.write(f"in{n_files}/{number}.parquet", rows[start:stop], row_group_size=1000)
-    monkeypatch.setattr(scan, "PIECE_ROWS", 2000)
+    monkeypatch.setattr(driver, "PIECE_ROWS", 2000)
     monkeypatch.setattr(shuffle, "BUCKET_ENTRIES", 50)
     monkeypatch.setattr(parts.Piece, "read", None)
     run_job(survey.job(str(survey.folder / f"in{n_files}"), **KEYS), cluster.executor)
