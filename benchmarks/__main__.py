@@ -27,7 +27,7 @@ CASES = {
     for case in (
         *(surveys.narrow, surveys.strings, surveys.wide, surveys.startup, surveys.score),
         *(shapes.agency_csv, shapes.small_files, shapes.households, shapes.replicates),
-        *(fits.groups, fits.lookups, fits.breakdown, shapes.inspect),
+        *(fits.groups, fits.lookups, fits.breakdown, shapes.inspect, shapes.ipums),
         *(surveys.checkpoint, targets.targets, targets.nine, targets.memory),
         *(joins.joins, growth.growth, peers.peers),
         *(regions.regions, regions.sharp),

@@ -48,6 +48,42 @@ def replicates(settings: Settings) -> None:
     _against_scripts(settings, folder, "*.parquet", 1)
 
 
+def ipums(settings: Settings) -> None:
+    """A fixed-width extract, against the same rows in CSV."""
+
+    def rows_of(n: int) -> pl.DataFrame:
+        random = np.random.default_rng(0)
+        others = {f"q{k}": random.integers(0, 10 ** (1 + k % 3), n, np.int16) for k in range(15)}
+        return _rows(n, random).with_columns(**others)
+
+    def write_csv(folder: Path, n: int) -> None:
+        rows_of(n).write_csv(folder / "a.csv")
+
+    def write_extract(folder: Path, n: int) -> None:
+        rows = rows_of(n)
+        widths = {name: len(str(rows[name].max())) for name in rows.columns}
+        padded = (pl.col(name).cast(pl.String).str.zfill(width) for name, width in widths.items())
+        rows.lazy().select(pl.concat_str(padded)).sink_csv(folder / "a.dat", include_header=False)
+        variables = "".join(
+            f'<var name="{name}"><location StartPos="{end - width + 1}" EndPos="{end}"/>'
+            '<varFormat type="numeric"/></var>'
+            for (name, width), end in zip(
+                widths.items(), np.cumsum([*widths.values()]), strict=True
+            )
+        )
+        (folder / "a.xml").write_text(f'<codeBook ID="ipums"><fileType/>{variables}</codeBook>')
+
+    extract = _survey(settings, "ipums", 1e7, "a.xml", "", write_extract)
+    plain = _survey(settings, "ipums-csv", 1e7, "a.csv", "", write_csv)
+    commands = {
+        "fixed-width": settings.run(extract / "job.toml"),
+        "CSV": settings.run(plain / "job.toml"),
+    }
+    fixed, delimited = side_by_side(commands, settings.repeats)
+    report("time / CSV", fixed.seconds / delimited.seconds, at_most=2)
+    report("GB", fixed.gigabytes, at_most=1)
+
+
 def inspect(settings: Settings) -> None:
     def write(folder: Path, n: int) -> None:
         random = np.random.default_rng(0)

@@ -45,6 +45,8 @@ _BODY_NAME = re.compile(r"height|bmi", re.IGNORECASE)
 _BODY_WEIGHT_NAME = re.compile(
     r"(body|bmx|self|birth)?.?(weight|wt|wgt|peso|gewicht)(.?(kg|lbs?)|\d)?", re.I
 )
+# IPUMS's names for the number of a person within a household, and of the household.
+_PERSON, _HOUSEHOLD = "PERNUM", "SERIAL"
 _HEAVIEST = 1000
 _REPLICATE_STEM = re.compile(r"rep|brr|jk|boot|bsw|wt|wgt|weight|^r?w_?$", re.IGNORECASE)
 _REPLICATE_LABEL = re.compile(r"replicate|jackknife|bootstrap|\bbrr\b", re.IGNORECASE)
@@ -119,8 +121,15 @@ def design_hints(
         if column is None or column.is_empty or not _suits(column, hint.role):
             continue
         doubt = _doubt_about_weight(column, body) if hint.role == "weight" else None
+        if hint.role == "weight" and _PERSON in names and "household" in column.title.lower():
+            doubt = "it weights households, but the rows are persons"
         hints.append(
             Hint(hint.role, hint.name, f"{doubt or hint.reason}; {column.span}", bool(doubt))
+        )
+    if {_PERSON, _HOUSEHOLD} <= set(names) and not any(h.role == "cluster" for h in hints):
+        reason = "it numbers the households within each sample, and no column looks like a cluster"
+        hints += (
+            [] if replicate_sets(names, titles) else [Hint("cluster", _HOUSEHOLD, reason, True)]
         )
     for stem, found in replicate_sets(names, titles).items():
         reason = f"{len(found)} numbered columns, {found[0]} to {found[-1]}"

@@ -21,7 +21,7 @@ from bigms.runtime.destination import FORMAT
 from bigms.runtime.progress import Observer
 from bigms.runtime.publish import SCRATCH, publishing
 from bigms.runtime.tasks import Executor, Stages, Threads
-from bigms.sources.plain_csv import forget_blocks
+from bigms.sources.parts import forget_rows
 from bigms.survey.checkpoint import TaskProfiler, checkpoint_root
 from bigms.survey.driver import Driver
 from bigms.survey.passes import result_of
@@ -37,7 +37,7 @@ def run_job(
     try:
         return _run(job, Stages(executor or Threads(), observer or Observer()))
     finally:
-        forget_blocks()
+        forget_rows()
 
 
 def _run(job: Job, stages: Stages) -> Finished:

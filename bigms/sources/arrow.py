@@ -99,7 +99,8 @@ def _is_foreign(kind: pa.DataType) -> bool:
 
 
 @cache
-def _is_known_zone(zone: str) -> bool:
+def is_known_zone(zone: str) -> bool:
+    """Whether Polars has this time zone."""
     try:
         pl.Series(pa.array([], pa.timestamp("us", zone)))
     except pl.exceptions.PolarsError:
@@ -109,7 +110,7 @@ def _is_known_zone(zone: str) -> bool:
 
 def _in_utc(field: pa.Field) -> pa.Field:
     kind = field.type
-    if pa.types.is_timestamp(kind) and kind.tz and not _is_known_zone(kind.tz):
+    if pa.types.is_timestamp(kind) and kind.tz and not is_known_zone(kind.tz):
         kind = pa.timestamp(kind.unit, "UTC")
     elif pa.types.is_struct(kind):
         kind = pa.struct(map(_in_utc, kind))

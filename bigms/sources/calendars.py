@@ -1,10 +1,11 @@
-"""Turns the numbers that Stata, SPSS and SAS store into the dates and times that they show."""
+"""Turns the numbers that Stata, SPSS, SAS and R store into the dates and times that they show."""
 
 import re
 from typing import NamedTuple
 
 import polars as pl
 
+from bigms.sources.arrow import is_known_zone
 from bigms.sources.signatures import Format
 
 _DAY = 86_400
@@ -77,6 +78,12 @@ _STATA = {
 
 def calendar_of(file_format: Format, shown_as: str) -> Calendar | None:
     """The calendar of a numeric column with this display format, if it has one."""
+    if file_format == "r":
+        # The class, and then any time zone.
+        name, _, zone = shown_as.partition(" ")
+        moments = pl.Datetime("us", zone) if zone and is_known_zone(zone) else _MICROS
+        kind, unit = (pl.Date(), _DAY) if name == "Date" else (moments, 1)
+        return Calendar((kind,), unit * 10**6, origin=0) if name else None
     if file_format == "stata":
         # A minus sign only aligns the value to the left.
         known, shown_as = _STATA, shown_as.replace("%-", "%", 1)

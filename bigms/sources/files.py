@@ -20,7 +20,7 @@ from bigms.runtime.text import listing
 from bigms.sources import lakehouse
 from bigms.sources.signatures import Format, format_of, head_of, refuse_other_format
 
-STATISTICAL: tuple[Format, ...] = ("stata", "spss", "sas", "xport")
+STATISTICAL: tuple[Format, ...] = ("stata", "spss", "sas", "xport", "r")
 _ENDINGS: dict[Format, tuple[str, ...]] = {
     "parquet": (".parquet", ".parq", ".pq"),
     "csv": (".csv", ".tsv", ".csv.gz", ".tsv.gz"),
@@ -29,10 +29,13 @@ _ENDINGS: dict[Format, tuple[str, ...]] = {
     "spss": (".sav", ".zsav"),
     "sas": (".sas7bdat",),
     "xport": (".xpt",),
+    "r": (".rds", ".rda", ".rdata"),
 }
 # In a folder, these are more often notes than data.
 _TEXT_ENDINGS = (".txt", ".tab", ".txt.gz", ".tab.gz")
 _NOTE_ENDINGS = (".crc", ".json", ".md", ".toml", ".sas7bcat")
+# Those of the data file beside an IPUMS codebook. The first that is there is read.
+_EXTRACT_ENDINGS = (".dat", ".dat.gz", ".csv", ".csv.gz")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 # Ends the name of a temporary folder that holds a data frame's rows.
 FRAME_FOLDER = ".bigms-frame"
@@ -49,6 +52,12 @@ class File:
     version: str
     member: lakehouse.Member | None = None
     """Set for a file of a Delta Lake table."""
+    codebook: str | None = None
+    """For an IPUMS extract, the path of its .xml file."""
+
+    @property
+    def is_csv(self) -> bool:
+        return self.path.lower().endswith(_ENDINGS["csv"])
 
     @property
     def name(self) -> str:
@@ -119,9 +128,10 @@ def find_files(key: str, patterns: Sequence[str]) -> tuple[list[File], list[str]
             endings = ", ".join(endings[0] for endings in _ENDINGS.values())
             raise InputError(
                 f"{key}: found no data in {pattern}.{detail} bigms reads {endings} files, "
-                "unless they are empty."
+                "and IPUMS extracts, unless they are empty."
             )
-        files |= usable
+        # An extract's CSV file may be named once more, without its codebook.
+        files |= usable | {path: file for path, file in files.items() if file.codebook}
         skipped += [path for path in others if not path.lower().endswith(_NOTE_ENDINGS)]
     return list(files.values()), [path for path in skipped if path not in files]
 
@@ -163,10 +173,37 @@ def _files_of(key: str, pattern: str) -> dict[str, File | None]:
         found[match.path] = match if isinstance(match, File) else _identify(match, pattern)
         if isinstance(match, Entry) and not found[match.path]:
             unknown.append(match)
+    for entry in unknown:
+        if entry.path in found and (extract := _extract_of(entry.path)):
+            for ending in (".xml", *_EXTRACT_ENDINGS):
+                found.pop(extract.stem + ending, None)
+            found[extract.path] = extract
     if not any(file and file.size for file in found.values()):
         # Beside other data, a file with an unusual ending may be a copy, so it must be named.
         found |= {entry.path: _file(entry, format_of(head_of(entry.path))) for entry in unknown}
     return found
+
+
+def _extract_of(path: str) -> File | None:
+    """The IPUMS extract whose codebook or fixed-width file this is, if it is one."""
+    store, stem = store_of(path), re.sub(r"\.(xml|dat|dat\.gz)$", "", path)
+    codebook = store.stat(f"{stem}.xml") if stem != path else None
+    if not (codebook and re.search(rb"(?i)<codeBook[^>]*ipums|ipums-ddi", head_of(codebook.path))):
+        if path != stem and re.fullmatch(r"[a-z]+_\d{5}", os.path.basename(stem)):
+            raise InputError(
+                f"{path} is named like an IPUMS extract, but it has no codebook {stem}.xml.",
+                "Save the extract's DDI link from the IPUMS download page under that name.",
+            )
+        return None
+    data = next(filter(None, (store.stat(stem + ending) for ending in _EXTRACT_ENDINGS)), None)
+    if not (data and data.size):
+        raise InputError(
+            f"{codebook.path} is an IPUMS codebook, but its data file is absent or empty.",
+            f"Put it beside the codebook, as {stem}.dat.gz or {stem}.csv.gz.",
+        )
+    # The codebook says what the bytes mean, so it is part of what the file holds.
+    version = f"{data.version}/{hashlib.sha256(store.read(codebook.path)).hexdigest()[:16]}"
+    return File(data.path, "ipums", data.size, data.modified_ns, version, codebook=codebook.path)
 
 
 def _expand(key: str, pattern: str) -> Iterator[Entry | File]:
@@ -307,7 +344,7 @@ def _identify(entry: Entry, pattern: str) -> File | None:
     if kind and not entry.size and not (kind == "csv" and name.startswith("part-")):
         raise InputError(f"{entry.path} is empty, as after a failed copy.", "Replace or remove it.")
     if kind in STATISTICAL:
-        refuse_other_format(entry.path, head := head_of(entry.path))
+        refuse_other_format(entry.path, head := head_of(entry.path), kind)
         kind = format_of(head) or kind
     # Hive and Impala write Parquet files with no ending.
     if kind is None and (not entry.size or format_of(head_of(entry.path)) == "parquet"):

@@ -55,7 +55,7 @@ def decoded(
     """Decode a file in blocks, with plain line ends. A guess adds a warning to `notes`."""
     newlines = io.IncrementalNewlineDecoder(None, translate=True)
     decoder, is_open_to_guess, is_guessed, line = None, False, False, 1
-    for block in _blocks(path, block_bytes):
+    for block in unzipped(path, block_bytes):
         is_first = decoder is None
         if decoder is None:
             encoding = _evident_encoding(path, block, encoding, key, notes)
@@ -81,7 +81,7 @@ def decoded(
         yield text.removeprefix("\ufeff") if is_first else text
 
 
-def _blocks(path: str, block_bytes: int) -> Iterator[bytes]:
+def unzipped(path: str, block_bytes: int) -> Iterator[bytes]:
     """The bytes, unzipped, and an empty block at the end."""
     try:
         with store_of(path).reading(path) if is_remote(path) else pa.OSFile(path) as source:

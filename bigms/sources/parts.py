@@ -14,7 +14,7 @@ import polars as pl
 from bigms.job.schema import Csv
 from bigms.runtime.errors import InputError
 from bigms.runtime.storage import is_remote
-from bigms.sources import arrow, csv, parquet, plain_csv, statistical
+from bigms.sources import arrow, csv, ipums, parquet, plain_csv, r_data, statistical
 from bigms.sources.codebook import Codebook, rekeyed
 from bigms.sources.files import STATISTICAL, File
 from bigms.sources.lakehouse import Member
@@ -34,9 +34,10 @@ class Part:
     dialect: csv.Dialect | None = None
     # The CSV columns whose numbers are not written plainly.
     notations: dict[str, Notation] = field(default_factory=dict)
-    # The blocks of a plain CSV file, and the kind of each column in it that is parsed as numbers.
+    # The blocks of a plain CSV or fixed-width file, and the kind of each CSV column of numbers.
     blocks: tuple[plain_csv.Block, ...] = ()
     numbers: dict[str, str] = field(default_factory=dict)
+    extract: ipums.Extract | None = None
     # Otherwise, every piece is read from the file's first row on.
     can_seek: bool = True
     codebook: Codebook = field(default_factory=Codebook)
@@ -95,7 +96,7 @@ class Part:
         """Pieces that follow the row groups; at most `serial_ways` if the file cannot seek."""
         if not self.can_seek:
             most_rows = max(most_rows, math.ceil(self.n_rows / serial_ways))
-        if self.blocks:
+        if self.blocks and self.dialect:
             most_rows = min(most_rows, _BLOCKS_PER_PIECE * max(self.row_groups))
         # Part of an Arrow batch, or of a remote row group, costs as much to fetch as all of it.
         keeps_groups = self.can_seek and (self.file.format == "arrow" or is_remote(self.file.path))
@@ -168,6 +169,8 @@ class Piece:
             frames = (plain_csv.read_block(part.file, dialect, block, schema) for block in blocks)
         elif dialect:
             frames = csv.read_text(part.file.path, dialect)
+        elif part.extract:
+            frames = ipums.read_rows(part.file, part.extract, schema, part.blocks[first:])
         elif part.file.format == "arrow":
             frames = arrow.read_rows(part.file.path, schema, first)
         else:
@@ -261,6 +264,8 @@ def _rebatched(frames: Iterator[pl.DataFrame], batch_rows: int) -> Iterator[pl.D
 
 
 def open_part(file: File, options: Csv, options_key: str) -> Part:
+    if file.codebook:
+        return _open_extract(file, file.codebook, options, options_key)
     if file.format == "csv":
         dialect = csv.sniff(file.path, options, options_key)
         texts: dict[str, pl.DataType] = dict.fromkeys(dialect.names, pl.String())
@@ -279,6 +284,24 @@ def open_part(file: File, options: Csv, options_key: str) -> Part:
     stored, by_arrow, groups, blanks, book = parquet.read_layout(file.path)
     part = Part(file, stored, groups, codebook=book, by_arrow=by_arrow, blanks=blanks)
     return _as_in_table(part, file.member) if file.member else part
+
+
+def _open_extract(file: File, codebook: str, options: Csv, options_key: str) -> Part:
+    extract, book = ipums.read_codebook(codebook)
+    if file.is_csv and not extract.record_codes:
+        options = options.model_copy(update={"encoding": options.encoding or extract.encoding})
+        part = open_part(replace(file, format="csv", codebook=None), options, options_key)
+        ipums.require_described(file, extract, part.stored)
+        return replace(part, codebook=book)
+    groups, blocks = ipums.count_rows(file, extract)
+    part = Part(file, extract.schema, groups, blocks=blocks, can_seek=bool(blocks), codebook=book)
+    return replace(part, extract=extract)
+
+
+def forget_rows() -> None:
+    """Free what this process has kept of the files that it read."""
+    plain_csv.forget_blocks()
+    r_data.opened.cache_clear()
 
 
 def _as_in_table(part: Part, member: Member) -> Part:

@@ -6,7 +6,7 @@ from typing import Literal
 from bigms.runtime.errors import InputError
 from bigms.runtime.storage import store_of
 
-Format = Literal["parquet", "csv", "arrow", "stata", "spss", "sas", "xport"]
+Format = Literal["parquet", "csv", "arrow", "stata", "spss", "sas", "xport", "r", "ipums"]
 FORMAT_NAMES: dict[Format, str] = {
     "parquet": "Parquet",
     "csv": "CSV",
@@ -15,6 +15,8 @@ FORMAT_NAMES: dict[Format, str] = {
     "spss": "SPSS",
     "sas": "SAS",
     "xport": "SAS transport",
+    "r": "R",
+    "ipums": "IPUMS",
 }
 _SAS = rb"\0{12}\xc2\xea\x81"
 _READ: dict[Format, bytes] = {
@@ -24,6 +26,7 @@ _READ: dict[Format, bytes] = {
     "spss": rb"\$FL[23]",
     "sas": _SAS + rb"\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
+    "r": rb"RD[AX]\d\n|X\n\0\0\0",
 }
 _UNPACK = "Unpack it first."
 _EXPORT = "Save it as Parquet or CSV."
@@ -44,7 +47,6 @@ _OTHERS = {
     rb"\xd0\xcf\x11\xe0": ("an old Excel workbook", _EXPORT),
     rb"\x1f\x8b": ("compressed with gzip", _UNPACK),
     rb"BZh\d|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!": ("a compressed archive", _UNPACK),
-    rb"RD[AX]\d\n|X\n\0\0\0": ("an R data file", _EXPORT),
     rb"ORC[\0-\x1f]": ("an ORC file", _EXPORT),
     rb"Obj\x01": ("an Avro file", _EXPORT),
     rb"(?i:\s*<(!doctype html|html))": ("a web page", "Download the data again."),
@@ -61,17 +63,18 @@ def format_of(head: bytes) -> Format | None:
     return next((kind for kind, sign in _READ.items() if re.match(sign, head, re.DOTALL)), None)
 
 
-def refuse_other_format(path: str, head: bytes) -> None:
+def refuse_other_format(path: str, head: bytes, expected: Format | None = None) -> None:
     """Raise if the file is of a known kind that bigms does not read."""
     for sign, (what, advice) in _OTHERS.items():
-        if re.match(sign, head, re.DOTALL):
+        # R compresses its files.
+        if re.match(sign, head, re.DOTALL) and (expected, advice) != ("r", _UNPACK):
             raise InputError(f"{path} is {what}.", advice) from None
 
 
 def unreadable(path: str, expected: Format, cause: str) -> InputError:
     """The error for a file that its reader gave up on."""
     head = head_of(path)
-    refuse_other_format(path, head)
+    refuse_other_format(path, head, expected)
     if (found := format_of(head)) not in (None, expected):
         return InputError(
             f"{path} is in the {FORMAT_NAMES[found or expected]} format, whatever its name says.",

@@ -1,4 +1,4 @@
-"""Reads Stata, SPSS and SAS files: codes as values, and labels beside them."""
+"""Reads Stata, SPSS, SAS and R files: codes as values, and labels beside them."""
 
 import importlib.util
 import os
@@ -6,7 +6,7 @@ import shutil
 import struct
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
 import polars as pl
@@ -14,6 +14,7 @@ import polars as pl
 from bigms.runtime.errors import InputError
 from bigms.runtime.storage import is_remote, store_of
 from bigms.runtime.text import first_line
+from bigms.sources import r_data
 from bigms.sources.calendars import Calendar, calendar_of
 from bigms.sources.codebook import Codebook
 from bigms.sources.files import File
@@ -41,7 +42,8 @@ def read_header(file: File) -> Header:
         {name: v.title for name, v in variables.items() if v.title},
         {name: v.labels for name, v in variables.items()},
         {name: v.caution for name, v in variables.items() if v.caution},
-        weight=weight,
+        {name: v.fault for name, v in variables.items() if v.fault},
+        weight,
     )
     return Header(schema, n_rows, codebook)
 
@@ -85,16 +87,19 @@ def _calendars(file: File, data: DataSet) -> dict[str, Calendar]:
 
 @contextmanager
 def _opened(file: File) -> Iterator[DataSet]:
-    if file.format != "stata" and not importlib.util.find_spec("pyreadstat"):
+    package = {"stata": "pandas", "r": "rdata"}.get(file.format, "pyreadstat")
+    if not importlib.util.find_spec(package):
         raise InputError(
-            f"{file.path} is a {FORMAT_NAMES[file.format]} file, which needs the pyreadstat "
+            f"{file.path} is in the {FORMAT_NAMES[file.format]} format, which needs the {package} "
             "package, here and on any workers.",
-            "Run: pip install pyreadstat",
+            f"Run: pip install {package}",
         )
-    with _on_disk(file.path) as path:
+    with nullcontext(file.path) if file.format == "r" else _on_disk(file.path) as path:
         try:
             # The libraries are slow to import, and most jobs need neither.
-            if file.format == "stata":
+            if file.format == "r":
+                yield r_data.opened(file)
+            elif file.format == "stata":
                 from bigms.sources.stata import StataFile
 
                 with StataFile(path, compression=None) as data:

@@ -1,4 +1,4 @@
-"""What the readers of Stata, SPSS and SAS files have in common: variables, and their text."""
+"""What the readers of Stata, SPSS, SAS and R files have in common: variables, and their text."""
 
 import codecs
 from collections.abc import Iterator, Sequence
@@ -17,6 +17,8 @@ class Variable(NamedTuple):
     title: str
     labels: dict[Any, str]
     caution: str = ""
+    fault: str = ""
+    """Why it cannot be used."""
 
 
 class DataSet(Protocol):
