@@ -13,7 +13,7 @@ from bigms.survey.rows import RowPlan
 from bigms.survey.sums import SIGNED, Sums, total_by
 
 # Replicate weights are copied in blocks, and worked on in tiles that stay in the cache.
-_BLOCK_VALUES, _TILE_VALUES = 1 << 21, 15_000
+_BLOCK_VALUES, _TILE_VALUES = 1 << 19, 15_000
 
 
 def loose_table(
@@ -59,7 +59,7 @@ def _replicate_sums(
     size = _BLOCK_VALUES // len(scales)
     for rows in (slice(start, start + size) for start in range(0, len(cell), size)):
         block = replicates[rows].to_numpy(order="fortran").T
-        _add_shifts(block, signed[rows], cell[rows], scales, directions.T, totals, spread, grams)
+        _add_shifts(block, signed[rows], cell[rows], scales, directions, totals, spread, grams)
     sums = dict[str, Floats]()
     for number, (zeros, ones) in enumerate(totals.T):
         sums |= {f"shift_zeros_{number}": zeros, f"shift_ones_{number}": ones}
@@ -78,7 +78,7 @@ def _add_shifts(
     spread: Floats,
     grams: Floats,
 ) -> None:
-    """`block` is by replicate and row, and `directions` by replicate and direction."""
+    """`block` is by replicate and row, and `directions` by direction and replicate."""
     n_replicates, size = len(block), max(_TILE_VALUES // len(block), 8)
     for start in range(0, len(cell), size):
         weight = np.abs(signed[start : start + size])
@@ -86,19 +86,19 @@ def _add_shifts(
         for r in range(n_replicates):
             given, shift, scale = block[r, start : start + size], shifts[r], scales[r]
             for i in range(len(weight)):
-                shift[i] = given[i] - weight[i]
-                squares[i] += scale * shift[i] * shift[i]
-        projected = np.dot(shifts.T, directions)
+                shift[i] = moved = given[i] - weight[i]
+                squares[i] += scale * moved * moved
+        along = np.dot(directions, shifts)
         for i in range(len(weight)):
-            c, along = cell[start + i], projected[i]
+            # An unsigned index needs no test for being negative.
+            c, side = np.uint32(cell[start + i]), np.uint32(signed[start + i] > 0)
             spread[c] += squares[i] / weight[i]
-            total, gram = totals[c, int(signed[start + i] > 0)], grams[c]
             for r in range(n_replicates):
-                total[r] += shifts[r, i]
+                totals[c, side, r] += shifts[r, i]
             for j in range(SKETCH_WIDTH):
-                factor = along[j]
-                for k in range(SKETCH_WIDTH):
-                    gram[j, k] += factor * along[k]
+                factor = along[j, i]
+                for k in range(j, SKETCH_WIDTH):
+                    grams[c, j, k] += factor * along[k, i]
 
 
 def require_squarable(weight: Floats) -> None:

@@ -1,6 +1,7 @@
 """Turns key columns into dense integer codes, and orders items by their codes."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -11,11 +12,22 @@ from bigms.runtime.kernels import kernel
 
 def factorize(keys: pl.DataFrame) -> tuple[Ints, pl.DataFrame]:
     """Give each row's position among the distinct rows, and those, in the order of first sight."""
-    code = np.zeros(keys.height, np.int32)
-    firsts: Ints = np.zeros(min(keys.height, 1), np.int64)
-    for values in keys:
-        for words in _words(values):
-            firsts = refine(code, len(firsts), words)
+    if not keys.height:
+        return np.zeros(0, np.int32), keys
+    code, n_codes = np.zeros(keys.height, np.int32), 1
+    *leading, last = (words for values in keys for words in _words(values))
+    for words in leading:
+        low, high = cast("list[int]", [words.min(), words.max()])
+        if _fits_directly(n_codes * (span := high - low + 1), len(code)):
+            # A digit of a mixed-radix number is quicker to add than a code is to look up.
+            for start, chunk in zip(
+                np.cumsum([0, *words.chunk_lengths()]), words.get_chunks(), strict=False
+            ):
+                _add_digit(chunk.to_numpy(), low, span, code[start : start + len(chunk)])
+            n_codes *= span
+        else:
+            n_codes = len(refine(code, n_codes, words.to_numpy()))
+    firsts = refine(code, n_codes, last.to_numpy())
     return code, pl.DataFrame(map(_without_negative_zero, keys[firsts]))
 
 
@@ -35,9 +47,19 @@ def refine(code: Ints, n_codes: int, words: Ints) -> Ints:
         return np.zeros(0, np.int64)
     low = int(words.min())
     span = int(words.max()) - low + 1
-    if n_codes * span <= max(4 * len(code), 1 << 16):
+    if _fits_directly(n_codes * span, len(code)):
         return _refine(code, words, low, span, n_codes * span)
     return _refine(code, words, 0, 0, 2 << len(code).bit_length())
+
+
+def _fits_directly(n_slots: int, n_items: int) -> bool:
+    return n_slots <= min(max(4 * n_items, 1 << 16), 1 << 30)
+
+
+@kernel("code")
+def _add_digit(words: Ints, low: int, span: int, code: Ints) -> None:
+    for i in range(len(words)):
+        code[i] = code[i] * span + (words[i] - low)
 
 
 @kernel("code")
@@ -57,11 +79,12 @@ def _refine(code: Ints, words: Ints, low: int, span: int, n_slots: int) -> Ints:
                 words[firsts[slots[at] - 1]] != word or parents[slots[at] - 1] != parent
             ):
                 at = (at + 1) & (n_slots - 1)
-        if not slots[at]:
+        found = slots[np.uint64(at)]
+        if not found:
             firsts[n], parents[n] = i, parent
             n += 1
-            slots[at] = n
-        code[i] = slots[at] - 1
+            slots[at] = found = np.int32(n)
+        code[i] = found - 1
     return firsts[:n].copy()
 
 
@@ -69,30 +92,32 @@ def _refine(code: Ints, words: Ints, low: int, span: int, n_slots: int) -> Ints:
 def counting_sort(code: Ints, n_codes: int) -> tuple[Ints, Ints]:
     """Give the items in the order of their codes, where each code starts, and the last's end."""
     starts = np.zeros(n_codes + 2, np.int64)
+    # An unsigned index needs no test for being negative.
     for i in range(len(code)):
-        starts[code[i] + 2] += 1
-    starts, order = np.cumsum(starts), np.empty(len(code), np.int64)
+        starts[np.uint32(code[i] + 2)] += 1
+    starts, order = np.cumsum(starts), np.empty(len(code), np.uint32)
     for i in range(len(code)):
-        order[starts[code[i] + 1]] = i
-        starts[code[i] + 1] += 1
+        place = np.uint32(code[i] + 1)
+        order[np.uint32(starts[place])] = i
+        starts[place] += 1
     return order, starts[:-1]
 
 
-def _words(values: pl.Series) -> Iterator[Ints]:
-    """Yield 64-bit numbers that together tell the values apart."""
+def _words(values: pl.Series) -> Iterator[pl.Series]:
+    """Yield 64-bit integers that together tell the values apart."""
     if values.dtype == pl.String:
         values = values.cast(pl.Categorical(pl.Categories.random()))
     values = values.to_physical()
     if values.dtype not in _WORD_SIZED:
         values = values.rank("dense")
     if values.has_nulls():
-        yield values.is_null().to_numpy().astype(np.int64)
+        yield values.is_null().cast(pl.Int64)
         values = values.fill_null(strategy="zero")
-    numbers = values.to_numpy()
     if values.dtype.is_float():
         # One zero and one NaN.
-        numbers = np.where(np.isnan(numbers), np.nan, numbers + np.float64(0)).view(np.int64)
-    yield numbers.astype(np.int64, copy=False)
+        numbers = values.to_numpy() + np.float64(0)
+        values = pl.Series(np.where(np.isnan(numbers), np.nan, numbers).view(np.int64))
+    yield values if values.dtype == pl.Int64 else values.cast(pl.Int64, wrap_numerical=True)
 
 
 def _without_negative_zero(values: pl.Series) -> pl.Series:

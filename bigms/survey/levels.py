@@ -34,7 +34,7 @@ def clusters_to_strata(table: Sums, strata_keys: Sequence[str], by_keys: Sequenc
         clusters,
         firsts,
         table.cell.astype(np.int32, copy=False),
-        group,
+        group.astype(np.uint32),
         groups.height,
         *sums,
     )
@@ -70,34 +70,39 @@ def _square_clusters(
     most = min(len(entries), (len(firsts) - 1) * n_cells)
     pairs, values = np.empty((most, 2), np.int32), np.zeros((most, 7))
     held, in_group, crossed = np.zeros((n_cells, 3)), np.zeros(n_groups), np.zeros(n_cells)
-    touched, pair_of = np.empty(n_cells + 1, np.int32), np.full(n_cells, -1)
+    touched, pair_of = np.empty(n_cells + 1, np.uint32), np.full(n_cells, -1)
     for stratum in range(len(firsts) - 1):
         first_pair = n_pairs
         for place in range(firsts[stratum], firsts[stratum + 1]):
             n = 0
             for at in range(starts[clusters[place]], starts[clusters[place] + 1]):
                 i = entries[at]
-                c = cell[i]
+                c = np.uint32(cell[i])
                 touched[n] = c
                 n += int(held[c, 0] == 0)
-                held[c, 0] += rows[i] if len(rows) else 1.0
-                held[c, 1] += abs(weight[i])
-                held[c, 2] += ones[i] if len(rows) else max(weight[i], 0.0)
-                in_group[group[c]] += abs(weight[i])
+                if len(rows):
+                    n_rows, total, y = rows[i], weight[i], ones[i]
+                else:
+                    n_rows, total, y = 1.0, abs(weight[i]), max(weight[i], 0.0)
+                held[c, 0] += n_rows
+                held[c, 1] += total
+                held[c, 2] += y
+                in_group[group[c]] += total
             for k in range(n):
                 c = touched[k]
                 if pair_of[c] < first_pair:
                     pair_of[c], pairs[n_pairs, 0], pairs[n_pairs, 1] = n_pairs, c, stratum
                     n_pairs += 1
-                p, y, z = pair_of[c], held[c, 2], held[c, 1] - held[c, 2]
-                values[p, 0] += held[c, 0]
-                values[p, 1] += held[c, 1]
+                p, n_rows, total, y = np.uint32(pair_of[c]), held[c, 0], held[c, 1], held[c, 2]
+                z = total - y
+                values[p, 0] += n_rows
+                values[p, 1] += total
                 values[p, 2] += y
                 values[p, 3] += 1
                 values[p, 4] += y * y
                 values[p, 5] += y * z
                 values[p, 6] += z * z
-                crossed[c] += held[c, 1] * in_group[group[c]]
+                crossed[c] += total * in_group[group[c]]
                 held[c, 0] = held[c, 1] = held[c, 2] = 0
             for k in range(n):
                 in_group[group[touched[k]]] = 0

@@ -195,6 +195,7 @@ def store_sums(table: Sums, stem: str) -> Stored:
     rank = np.empty(len(hashes), np.int32)
     rank[in_order] = np.arange(len(hashes))
     order, starts = counting_sort(rank.take(table.unit), len(hashes))
+    order = order.astype(np.intp)
     unit_edges = _slot_edges(hashes[in_order])
     entry_edges = starts[unit_edges]
     entries: dict[str, Floats | Ints] = {"cell": table.cell.take(order)}
