@@ -28,6 +28,8 @@ from bigms.sources.source import Source
 from bigms.sql.tree import sql_name
 
 _MOST_EXAMPLES = 6
+# A number with more values than this is a raw covariate.
+_FEW = 20
 _BLANK = f'"{UNFILLED}"'
 
 
@@ -201,8 +203,10 @@ def _model(columns: list[Column]) -> Iterator[str]:
     yield "[model]"
     yield '# The covariates, as in "age + C(region)". The first must be numeric, and should surely'
     yield "# matter. C() makes codes into categories. Some columns that could serve:"
-    usable = [c for c in columns if c.kind != pl.Date and len(c.levels or ()) >= 2]
-    for column in usable[:_MOST_EXAMPLES]:
+    usable = [c for c in columns if len(c.levels or ()) >= 2 and c.kind != pl.Date]
+    raw = [c for c in columns if c.kind.is_numeric() and (c.levels is None or len(c.levels) > _FEW)]
+    shown = {column.name: column for column in [*raw[: _MOST_EXAMPLES // 2], *usable]}
+    for column in list(shown.values())[:_MOST_EXAMPLES]:
         name = column.name if column.name.isidentifier() else f"`{column.name}`"
         yield _comment(f"  {name}: {column.span}  {clipped(column.title, 60)}")
     yield f"index = {_BLANK}"
@@ -211,8 +215,10 @@ def _model(columns: list[Column]) -> Iterator[str]:
     yield "[inference]"
     yield '# A label is 1 where P(outcome) exceeds tau. "mean" is the weighted share of ones.'
     yield "tau = 0.5"
-    yield "# Labels from raw covariates. The label_basis column says what each label assumes."
-    yield 'region = "graded"'
+    yield '# "flexible" is for raw covariates, such as age and income, or for many of them.'
+    yield '# "guarded" is for a few with few values, and 30 or more rows in most combinations.'
+    is_few = not raw and len(usable) <= _MOST_EXAMPLES
+    yield f'region = "{"guarded" if is_few else "flexible"}"'
 
 
 def _meaning(column: Column, codes: Iterable[Any]) -> str:

@@ -17,6 +17,15 @@ from bigms.sources.codebook import Codebook
 from bigms.sources.signatures import unreadable
 
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
+# Polars takes an offset from UTC only in whole hours. These zones have kept others since 1986.
+_ZONES = {
+    "Z": "UTC",
+    "+04:30": "Asia/Kabul",
+    "+05:30": "Asia/Kolkata",
+    "+05:45": "Asia/Kathmandu",
+    "+06:30": "Asia/Yangon",
+    "+09:30": "Australia/Darwin",
+}
 _FOREIGN = (
     pa.types.is_list_view,
     pa.types.is_large_list_view,
@@ -35,7 +44,7 @@ def as_frame(rows: pa.RecordBatch | pa.Table) -> pl.DataFrame:
             values = pa.nulls(len(values))
         elif frequency := period_of(field):
             values = _periods_as_text(values, frequency)
-        elif (kind := _in_utc(field).type) != field.type:
+        elif (kind := _with_known_zone(field).type) != field.type:
             values = values.cast(kind)
         columns.setdefault(field.name, values)
     fields = {field.name: field for field in reversed(rows.schema)}
@@ -56,7 +65,7 @@ def codebook_of(path: str, schema: pa.Schema) -> Codebook:
             book.faults[field.name] = f"{subject} is there twice. Rename one."
         elif _is_foreign(field.type):
             book.faults[field.name] = f"{subject} is a {field.type}, which bigms cannot read."
-        elif _in_utc(field) != field and getattr(field.type, "tz", "") != "Z":
+        elif _with_known_zone(field) != field and getattr(field.type, "tz", "") not in _ZONES:
             book.cautions[field.name] = (
                 f"The column {field.name!r} has a time zone that is unknown or not whole hours "
                 "from UTC, so its dates and times are in UTC."
@@ -66,7 +75,7 @@ def codebook_of(path: str, schema: pa.Schema) -> Codebook:
 
 def suits_polars(schema: pa.Schema) -> bool:
     """Whether Polars can open a file with this schema, whichever columns it then reads."""
-    is_odd = any(_is_foreign(field.type) or _in_utc(field) != field for field in schema)
+    is_odd = any(_is_foreign(field.type) or _with_known_zone(field) != field for field in schema)
     return not is_odd and len(set(schema.names)) == len(schema)
 
 
@@ -108,16 +117,16 @@ def is_known_zone(zone: str) -> bool:
     return True
 
 
-def _in_utc(field: pa.Field) -> pa.Field:
+def _with_known_zone(field: pa.Field) -> pa.Field:
     kind = field.type
     if pa.types.is_timestamp(kind) and kind.tz and not is_known_zone(kind.tz):
-        kind = pa.timestamp(kind.unit, "UTC")
+        kind = pa.timestamp(kind.unit, _ZONES.get(kind.tz, "UTC"))
     elif pa.types.is_struct(kind):
-        kind = pa.struct(map(_in_utc, kind))
+        kind = pa.struct(map(_with_known_zone, kind))
     elif pa.types.is_list(kind):
-        kind = pa.list_(_in_utc(kind.value_field))
+        kind = pa.list_(_with_known_zone(kind.value_field))
     elif pa.types.is_large_list(kind):
-        kind = pa.large_list(_in_utc(kind.value_field))
+        kind = pa.large_list(_with_known_zone(kind.value_field))
     return field.with_type(kind)
 
 

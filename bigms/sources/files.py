@@ -133,7 +133,13 @@ def find_files(key: str, patterns: Sequence[str]) -> tuple[list[File], list[str]
         # An extract's CSV file may be named once more, without its codebook.
         files |= usable | {path: file for path, file in files.items() if file.codebook}
         skipped += [path for path in others if not path.lower().endswith(_NOTE_ENDINGS)]
-    return list(files.values()), [path for path in skipped if path not in files]
+    skipped = [path for path in skipped if path not in files]
+    for path in (path for path in skipped if format_of(head_of(path))):
+        raise InputError(
+            f"{key}: {path} holds data, but its ending is unusual, so it may be a copy.",
+            "To read it, name it too. Otherwise move it, or use a pattern that leaves it out.",
+        )
+    return list(files.values()), skipped
 
 
 def refuse_copies(key: str, files: Sequence[File], each: Callable[..., Iterable[Any]]) -> None:

@@ -117,6 +117,8 @@ class Reader:
             if name not in self.verbatim:
                 notation = part.notations.get(name)
                 codes = _text_codes(self.missing, name)
+                if name in self.other_settings.get("composed", ()):
+                    values = values.str.normalize("NFC")
                 values = parse(values, stored, codes, notation.plain if notation else None)
         is_exact = name not in self.amounts
         may_be_long = stored.is_integer() or _is_wide_decimal(stored)
@@ -333,6 +335,9 @@ class Source:
         options = next((part.dialect.options for part in parts if part.dialect), Csv())
         stated = options.model_dump(exclude_none=True)
         others = self._other_settings(names)
+        # An accent that is a character of its own would not match the word as it is typed.
+        if composed := [name for name in texts if profiles[name].decomposed]:
+            others["composed"] = composed
         reader = Reader(schema, text_types, missing, frozenset(amounts), verbatim, stated, others)
         blanks = (n for p in parts if p.blanks for n in names if p.own_name(n) in p.blanks)
         reader = replace(reader, blanks=frozenset(n for n in blanks if roles[n] != "carried"))
@@ -528,12 +533,6 @@ def _about_values(part: Part, name: str, reading: Reading, role: Role) -> Iterat
         yield " ".join(doubt)
     if reading.note and role != "text":
         yield f"{subject} {reading.note}. Set {key} to confirm or change that."
-    if reading.profile.decomposed and role != "carried":
-        yield (
-            f"{subject} {reading.profile.decomposed!a}, whose accent is a character of its own. "
-            "It does not match the same word as usually typed, in a job or another file. "
-            "Save the file in Unicode form NFC, or use NORMALIZE(column, NFC) in data.derive."
-        )
 
 
 def _first_few(notes: list[str], most: int = 10) -> list[str]:

@@ -86,7 +86,7 @@ def test_a_starter_job_runs_once_every_choice_is_made(survey, work):
     )
     text = job.read_text()
     assert tomllib.loads(text)["data"]["source"] == "../in/survey.sav"
-    assert tomllib.loads(text)["inference"]["region"] == "graded"
+    assert tomllib.loads(text)["inference"]["region"] == "guarded"
     assert '#   "y = 1"' in text
     assert '"Weight": may be body weight' in text
     text = text.replace("# y = [9]", "y = [9]")
@@ -217,3 +217,11 @@ def test_the_design_of_a_real_file(name, design, work):
     assert [name for role, name in hints_of(path) if "?" not in role] == design.split()
     model = start(path, work.folder / "job.toml").partition("[model]")[2]
     assert not set(re.findall(r"#   (\w+): ", model)) & set(design.split())
+
+
+@pytest.mark.parametrize(("n_ages", "region"), [(4, "guarded"), (60, "flexible")])
+def test_init_leads_to_the_region_that_suits_the_covariates(n_ages, region, work):
+    rows = synthetic(n=600).with_columns(age=pl.int_range(600) % n_ages)
+    write_starter(load_source(work.write("s.parquet", rows)), job := work.folder / "job.toml")
+    assert tomllib.loads(job.read_text())["inference"]["region"] == region
+    assert "#   age: " in job.read_text()

@@ -37,6 +37,7 @@ SAVINGS = {
     "bom": ("\ufeff" + CLEAN, ""),
     "crlf": (CLEAN.replace("\n", "\r\n"), ""),
     "cr": (CLEAN.replace("\n", "\r"), ""),
+    "accents apart": (CLEAN.replace("ü", "u\u0308"), ""),
     "ctrl-z": (CLEAN + "\x1a", ""),
     "gzip": (gzip.compress(CLEAN.encode(), mtime=0), ""),
     "spaces": (CLEAN.replace(",", " , ").replace("a ,  b", "a, b"), ""),
@@ -206,10 +207,6 @@ def test_text_files_are_data_only_when_named(work):
 
 def test_stray_text_among_decimal_commas_is_the_value_named(work):
     assert "'refused'" in work.refusal(work.write("s.csv", "x;y\n1,5;0\nrefused;1\n"))
-
-
-def test_accents_stored_apart_are_pointed_out(work):
-    assert "'Zu\\u0308rich'" in read(work.write("s.csv", CLEAN.replace("ü", "u\u0308")))[1]
 
 
 JOB = '[data]\nsource = "s.csv"\noutcome = "g = \'ü\'"\n[model]\nindex = "x"\nbox = [-1.5, 2]\n'

@@ -248,11 +248,13 @@ def test_a_file_is_read_as_what_it_is(writer, name, work):
         assert_frame_equal(read(source), rows, check_dtypes=False)
 
 
-def test_an_unusual_ending_beside_other_data_is_skipped_with_a_warning(work):
+def test_an_unusual_ending_beside_other_data_must_be_named(work):
     path = Path(write(work, "five.xpt", synthetic(n=40)))
     shutil.copyfile(path, path.with_suffix(".ssp"))
-    table = select(path.parent)
-    assert (table.n_rows, "five.ssp" in table.warnings[0]) == (40, True)
+    assert "five.ssp holds data" in work.refusal(str(path.parent))
+    write(work, "five.xpt", synthetic(n=30))
+    both = [str(path.parent), str(path.with_suffix(".ssp"))]
+    assert [part.n_rows for part in Source.open("data.source", both, Csv()).parts] == [30, 40]
 
 
 @pytest.mark.parametrize(

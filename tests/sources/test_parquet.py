@@ -34,7 +34,7 @@ def test_a_file_without_checksums_keeps_the_faster_reader(work):
 
 
 @pytest.mark.parametrize("name", ["s.parquet", "s.feather"])
-def test_an_offset_of_half_an_hour_is_read_as_utc(name, work):
+def test_an_offset_of_half_an_hour_keeps_its_moment_and_its_local_time(name, work):
     kind, path = pa.timestamp("us", "+05:30"), str(work.folder / name)
     table = synthetic(n=50).to_arrow().append_column("t", pa.array([0] * 50, kind))
     table = table.append_column(
@@ -45,7 +45,8 @@ def test_an_offset_of_half_an_hour_is_read_as_utc(name, work):
     result = work.run(path)
     assert (result.manifest["rows"]["used"], "UTC" in result.warnings) == (50, False)
     assert read(path)["t"][0] == dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
-    assert "'t' has a time zone that" in select(path).warnings[0]
+    assert read(path)["t"][0].time() == dt.time(5, 30)
+    assert "'log' has a time zone that" in select(path).warnings[0]
     assert "50 rows, 8 columns" in inspect_source(Source.open("data.source", [path], Csv()))[0]
 
 
