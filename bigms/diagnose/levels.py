@@ -1,6 +1,5 @@
 """Counts the levels and missing values of a survey's columns, and reads what their labels say."""
 
-import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -9,25 +8,13 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from bigms.runtime.text import listing
+from bigms.sources.codebook import means_no_answer
 from bigms.sources.profiles import profile_files
 from bigms.sources.source import Source, collect
 from bigms.sql.types import is_level
 
 MOST_LEVELS = 200
 _BATCH_VALUES = 1 << 22
-_NO_ANSWER = re.compile(
-    r"refus|do ?n.?t know|do not know|^dk$|missing|no answer|break.?off|non.?response"
-    r"|not (ascertained|stated|reported|answered)",
-    re.IGNORECASE,
-)
-# These may be answers too, but not under a negative code. A scale from -2 to 2 matches none.
-_NO_ANSWER_IF_NEGATIVE = re.compile(
-    r"applicable|\b(inap|n/?a|dk|rf|niu)\b|does not apply|skip|interview|incomplete|partial|error"
-    r"|restricted|suppress|withheld|unknown|invalid|blank|declin|omitted|deleted|proxy|universe"
-    r"|unavailable|ineligible|prefer not|can.?(no)?t (choose|say|be)|no (\w+ )?(response|data)"
-    r"|not (asked|available|collected|administered|reached|recorded|determined|eligible|sure)",
-    re.IGNORECASE,
-)
 
 
 @dataclass
@@ -68,7 +55,7 @@ class Column:
         return [
             code
             for code, label in self.labels.items()
-            if (self.levels is None or code in self.levels) and _means_no_answer(code, label)
+            if (self.levels is None or code in self.levels) and means_no_answer(code, label)
         ]
 
     @property
@@ -86,11 +73,6 @@ class Column:
         if self.kind == pl.String:
             return size
         return f"{show_value(self.least)} to {show_value(self.most)}, {size}"
-
-
-def _means_no_answer(code: Any, label: str) -> bool:
-    is_negative = str(code).startswith("-")
-    return bool(_NO_ANSWER.search(label) or (is_negative and _NO_ANSWER_IF_NEGATIVE.search(label)))
 
 
 class Overview(NamedTuple):

@@ -2,7 +2,6 @@
 
 import os
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,7 @@ from bigms.job.load import UNFILLED
 from bigms.job.schema import Data
 from bigms.runtime.errors import InputError
 from bigms.runtime.storage import is_remote
-from bigms.runtime.text import printable
+from bigms.runtime.text import printable, toml_key, toml_value
 from bigms.sources.csv import found_options
 from bigms.sources.source import Source
 from bigms.sql.tree import sql_name
@@ -56,7 +55,7 @@ def write_starter(data: Data, path: Path) -> list[str]:
         "# `bigms check JOB` tries this job without a full scan.",
         "",
         "[data]",
-        f"source = {_toml(_seen_from(path, data.source[0]))}",
+        f"source = {toml_value(_seen_from(path, data.source[0]))}",
         *_csv_options(source),
         *_outcome(others, plausible_sets(names, titles)),
         *_design(hints, sets, names),
@@ -95,7 +94,7 @@ def _csv_options(source: Source) -> Iterator[str]:
     found = [found_options(part.file.path, part.dialect) for part in source.parts if part.dialect]
     for key, value in found[0] if found else ():
         if value is not None and all(getattr(options, key) == value for options in found):
-            yield f"csv.{key} = {_toml(value)}"
+            yield f"csv.{key} = {toml_value(value)}"
 
 
 def _outcome(columns: list[Column], plausible: list[list[str]]) -> Iterator[str]:
@@ -112,12 +111,12 @@ def _outcome(columns: list[Column], plausible: list[list[str]]) -> Iterator[str]
             literal = repr(code).removesuffix(".0")
         else:
             literal = str(code) if isinstance(code, bool) else _quoted(str(code), "'")
-        condition = _toml(f"{sql_name(column.name)} = {literal}")
+        condition = toml_value(f"{sql_name(column.name)} = {literal}")
         yield _comment(f"  {condition}  {_meaning(column, column.answers)}")
     if plausible:
         yield "# For a score with plausible values, list one condition for each, as in:"
     for found in plausible[:_MOST_EXAMPLES]:
-        yield _comment(f"  {_toml([f'{sql_name(name)} > 500' for name in found])}")
+        yield _comment(f"  {toml_value([f'{sql_name(name)} > 500' for name in found])}")
     yield f"outcome = {_BLANK}"
 
 
@@ -127,7 +126,7 @@ def _yes(column: Column) -> Any:
 
 
 def _listed(hints: list[Hint], role: str) -> list[str]:
-    lines = [_comment(f"  {_toml(h.name)}: {h.reason}") for h in hints if h.role == role]
+    lines = [_comment(f"  {toml_value(h.name)}: {h.reason}") for h in hints if h.role == role]
     return lines or ["#   No column looks like one."]
 
 
@@ -162,7 +161,7 @@ def _replicate_columns(sets: dict[str, list[str]], names: list[str]) -> str:
     if len(sets) > 1:
         return _BLANK
     ((stem, members),) = sets.items()
-    return _toml(pattern_for(stem, members, names) or members)
+    return toml_value(pattern_for(stem, members, names) or members)
 
 
 def _corrections(hints: list[Hint]) -> Iterator[str]:
@@ -191,8 +190,8 @@ def _missing(columns: list[Column]) -> Iterator[str]:
         yield "# These codes are labelled so. Remove the # for each column that the job uses."
     for column in coded:
         codes = column.no_answers
-        key = column.name if re.fullmatch(r"\w+", column.name, re.ASCII) else _toml(column.name)
-        yield _comment(f"{key} = {_toml(codes)}  # {_meaning(column, codes)}")
+        key = toml_key(column.name)
+        yield _comment(f"{key} = {toml_value(codes)}  # {_meaning(column, codes)}")
     yield ""
     yield "[data.derive]"
     yield '# decade = "FLOOR(age / 10) * 10"  # new columns, in SQL'
@@ -235,18 +234,3 @@ def _quoted(text: str, quote: str) -> str:
 def _comment(text: str) -> str:
     """A line that stays a comment, whatever a name or label holds."""
     return "# " + printable(text).replace("\n", "\\n").rstrip()
-
-
-def _toml(value: str | int | float | list[Any]) -> str:
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    if not isinstance(value, str):
-        return repr(value)
-    text = value.replace("\\", "\\\\").replace('"', '\\"').replace("\t", "\\t").replace("\n", "\\n")
-    return '"' + "".join(map(_visible, text)) + '"'
-
-
-def _visible(character: str) -> str:
-    if character.isprintable() and not unicodedata.combining(character):
-        return character
-    return f"\\U{ord(character):08X}"

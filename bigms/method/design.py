@@ -208,7 +208,8 @@ class SurveyDesign(ABC):
 
     def describe(self, n_units: int, n_strata: int, n_imputations: int) -> str:
         strata = f" in {count(n_strata, 'stratum', 'strata')}" if self.strata else ""
-        weights = f"weighted by {self.weight}" if self.weight else "unweighted"
+        weight = self.weight or (self.fpc and self.strata and "the inverse sampling fractions")
+        weights = f"weighted by {weight}" if weight else "unweighted"
         extras = [f"finite population by {self.fpc}"] * bool(self.fpc)
         extras += [count(n_imputations, "imputation")] * self.is_imputed
         return ", ".join([self._units(n_units) + strata, weights, *extras])

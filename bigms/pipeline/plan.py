@@ -13,6 +13,8 @@ from bigms.method.binning import chooses_cells, needs_points
 from bigms.method.design import design_type
 from bigms.method.intervals import assumed_directions, check_interval_terms, direction_names
 from bigms.method.scenarios import REGIONS, bases_of, count_scenarios, unheeded_keys, uses_index
+from bigms.pipeline.checks import columns_to_check
+from bigms.pipeline.codes import refuse_labels_as_codes
 from bigms.report.summary import describe_directions
 from bigms.results.tables import renames
 from bigms.results.targets import TargetPlan, plan_targets
@@ -83,7 +85,9 @@ def make_plan(job: Job, profiler: Profiler) -> Plan:
     index = parse_index(job.model.index, known, is_linear=uses_index(job))
     check_interval_terms(job.model, index, chooses_cells(job))
     assumed_directions(job.model, index.first_term)
-    rows, survey = plan_rows(job.data, job.model, source, index.variables, profiler)
+    for_checks = columns_to_check(job, source.source, index.variables)
+    rows, survey = plan_rows(job.data, job.model, source, index.variables, profiler, for_checks)
+    refuse_labels_as_codes(rows, survey)
     if not survey.n_rows:
         raise InputError("data.source has no rows.")
     covariates = rows.schema_of(rows.values)
@@ -160,7 +164,7 @@ def describe_plan(plan: Plan) -> str:
         ["Reads", ", ".join(plan.rows.reader.schema)],
         ["Outcome", data.outcome_text],
         ["Where", data.where or "all rows"],
-        ["Weight", data.weight or "none"],
+        ["Weight", data.weight or ("from data.fpc" if data.fpc and data.strata else "none")],
         *plan.rows.design.plan(),
         ["Index", model.index],
         ["Assumed", describe_directions(directions) + _UNLESS_BINNED * chooses_cells(plan.job)],

@@ -1,4 +1,4 @@
-"""Warns when files that look like different waves use the same cluster ids.
+"""Checks pooled waves: for cluster ids that they share, and for weights that do not pool.
 
 One survey dealt into files at random shares its ids in just the same way. So only a sign of waves,
 in the paths or in a column, leads to a look at the ids.
@@ -6,14 +6,19 @@ in the paths or in a column, leads to a look at the ids.
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import polars as pl
 
+from bigms.job.schema import Job
+from bigms.runtime.errors import InputError
 from bigms.runtime.tasks import Executor, Graph
 from bigms.sources.parts import Part, Piece
 from bigms.sources.source import collect
+from bigms.sql.tree import columns_in
+from bigms.survey.passes import Found
 from bigms.survey.rows import RowPlan
+from bigms.survey.tally import Tally
 
 _HEAD_ROWS = 10_000
 # Files cut in the order of the clusters may share the one at the cut.
@@ -21,6 +26,42 @@ _LEAST_SHARED = 2
 _IN_PATH = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)|(wave|round|cycle)[-_= ]?\d+", re.IGNORECASE)
 # The last two number the releases of NHANES and the surveys of DHS.
 _COLUMN = re.compile(r"(survey_?|i)?(year|wave|round|cycle)|sddsrvyr|[hm]?v000", re.IGNORECASE)
+
+
+def sign_of_surveys(job: Job, columns: Sequence[str], variables: Sequence[str]) -> list[str]:
+    """The column that tells DHS surveys apart, if the job's cells mix their own weights."""
+    weight = " ".join(columns_in(job.data.weight or "")).lower()
+    if weight not in ("v005", "hv005", "mv005"):
+        return []
+    apart = {*variables, *job.model.by, *job.model.cells}
+    return [name for name in columns if name.lower() == f"{weight[:-1]}0" and name not in apart]
+
+
+@dataclass(frozen=True)
+class Surveys(Tally):
+    """Refuses DHS surveys pooled with their own weights, which have a mean of 1 in each."""
+
+    column: str
+
+    name = "surveys"
+
+    def sums(self, plan: RowPlan) -> dict[str, pl.Expr]:
+        return {"total": pl.col("weight")}
+
+    def finalize(self, found: Found) -> pl.DataFrame:
+        tally, weight = super().finalize(found).filter(pl.col("used") > 0), found.plan.data.weight
+        if len(totals := tally.drop_nulls().select(*self.keys, "total").rows()) > 1:
+            branches = (
+                f"WHEN {survey!r} THEN POPULATION / {total:.9g}" for survey, total in totals
+            )
+            raise InputError(
+                f"data.weight: {self.column!r} shows {len(totals)} DHS surveys, whose weights are "
+                "normalised within each, so each would count by the size of its sample.",
+                f'Write weight = "({weight}) * CASE {self.column} {" ".join(branches)} '
+                "END\", with each survey's population in place of POPULATION, or 1 to count them "
+                f'equally. For a fit to each, write by = "{self.column}".',
+            )
+        return tally
 
 
 def about_pooling(plan: RowPlan, parts: Sequence[Part], executor: Executor) -> Iterator[str]:
@@ -44,8 +85,8 @@ def _reuse(plan: RowPlan, first: Part, other: Part) -> str | None:
     if not (column or _are_named_as_waves(first, other)):
         return None
     plan = replace(plan, reader=plan.reader.on_trial())
-    own, theirs = (_first_ids(plan, part) for part in (first, other))
-    if own.join(theirs, own.columns, "semi").height < _LEAST_SHARED:
+    ours, theirs = (_first_ids(plan, part) for part in (first, other))
+    if ours.join(theirs, ours.columns, "semi").height < _LEAST_SHARED:
         return None
     return (
         f"{first.file.path} and {other.file.path} look like different waves, but share cluster "
@@ -57,9 +98,9 @@ def _reuse(plan: RowPlan, first: Part, other: Part) -> str | None:
 def _are_named_as_waves(first: Part, other: Part) -> bool:
     """Whether the paths part ways at names that differ only in a year or a wave's number."""
     pairs = zip(first.file.path.split("/"), other.file.path.split("/"), strict=False)
-    own, theirs = next(((a, b) for a, b in pairs if a != b), ("", ""))
-    own, theirs = own.rsplit(".", 1)[0], theirs.rsplit(".", 1)[0]
-    return own != theirs and _IN_PATH.sub("/", own) == _IN_PATH.sub("/", theirs)
+    ours, theirs = next(((a, b) for a, b in pairs if a != b), ("", ""))
+    ours, theirs = ours.rsplit(".", 1)[0], theirs.rsplit(".", 1)[0]
+    return ours != theirs and _IN_PATH.sub("/", ours) == _IN_PATH.sub("/", theirs)
 
 
 def _wave_columns(first: Part, other: Part) -> list[str]:
@@ -69,8 +110,8 @@ def _wave_columns(first: Part, other: Part) -> list[str]:
 def _telling_column(first: Part, other: Part) -> str | None:
     """A column named as a wave, with one value at the start of each file, and not the same."""
     for name in _wave_columns(first, other):
-        own, theirs = (_first_values(part, name) for part in (first, other))
-        if len(own) == len(theirs) == 1 and own != theirs:
+        ours, theirs = (_first_values(part, name) for part in (first, other))
+        if len(ours) == len(theirs) == 1 and ours != theirs:
             return name
     return None
 

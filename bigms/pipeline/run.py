@@ -7,6 +7,7 @@ from functools import partial
 
 from bigms.job.schema import Job
 from bigms.method.binning import Points, choose_bins, needs_points
+from bigms.pipeline.checks import Checks, with_design_weights
 from bigms.pipeline.conclude import Draft, Finished, conclude, input_files
 from bigms.pipeline.evidence import RowEvidence, boundary_steps
 from bigms.pipeline.plan import Plan, make_plan
@@ -52,6 +53,8 @@ def _run(job: Job, stages: Stages) -> Finished:
         parts, scratch, rows = plan.survey.parts, f"{staging}/{SCRATCH}", plan.rows
         rows.reader.work_in(scratch)
         driver = Driver(parts, stages, root, scratch, needs_points(job) or bool(job.model.bins))
+        checks = Checks.of(job, rows, plan.survey, plan.index)
+        rows = with_design_weights(driver, rows, job.model)
 
         sampling = PointSample.of(rows, plan.index, plan.survey.n_rows)
         edges, sampled = driver.run(
@@ -68,12 +71,15 @@ def _run(job: Job, stages: Stages) -> Finished:
             write = partial(write_clusters, plan.rows, plan.renames, staging)
 
         cell_sums = CellSums(job.model.logit, write)
-        survey, boundaries = driver.run(
-            plan.rows, result_of(cell_sums), boundary_steps(plan, sampled, cell_sums, stages)
-        )
         points = sampled.points if sampled else None
+        doubts, survey, boundaries = driver.run(
+            replace(plan.rows, watched=checks.columns),
+            checks.beside(cell_sums, plan.rows, points),
+            result_of(cell_sums),
+            boundary_steps(plan, sampled, cell_sums, stages),
+        )
         record = start_manifest(plan, survey, points, sampled.extent.ranges if sampled else {})
-        record.survey_warnings.extend(about_pooling(plan.rows, parts, stages.executor))
+        record.survey_warnings.extend([*doubts, *about_pooling(plan.rows, parts, stages.executor)])
         evidence = RowEvidence(plan, driver, survey, sampled, boundaries)
         draft = Draft(
             record, plan.index, survey.cells, survey.moments, points, plan.targets, evidence

@@ -91,12 +91,11 @@ def _about_levels(table: Table, name: str, values: pl.Series, is_term: bool) -> 
             f"{count(len(levels), 'category', 'categories')}. List stray values in data.missing, "
             "convert it with data.derive, or wrap it in C()."
         )
-    looks = levels.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s\p{C}]", "")
-    looks = looks.str.replace(r"^0+(\d+)$", "$1")
+    looks = levels.str.replace(r"^0+(\d+)$", "$1")
     if len(alike := levels.filter(looks.is_duplicated())):
         yield (
-            f"The column {name!r} has levels that differ only in case, spaces, leading zeros or "
-            f"encoding, and they make separate cells: {listing(map(ascii, alike))}."
+            f"The column {name!r} has levels that differ only in leading zeros, and they make "
+            f"separate cells: {listing(map(ascii, alike))}."
         )
 
 

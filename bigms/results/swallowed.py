@@ -77,17 +77,18 @@ def swallowed_in_survey(rows: RowPlan, table: Table) -> Iterator[str]:
     data, known = rows.data, list(rows.reader.schema)
     needed = [step.meta.output_name() for step in rows.derive]
     derived = Derived.parse({name: data.derive[name] for name in needed}, known)
-    texts = {"outcome": data.outcome, "weight": data.weight, "where": data.where}
+    texts = [("outcome", text) for text in data.outcomes]
+    texts += [("weight", data.weight or ""), ("where", data.where or "")]
     last = (
-        Expression.parse(f"data.{key}", text, [*known, *data.derive])
-        for key, text in texts.items()
-        if isinstance(text, str)
+        Expression.parse(f"data.{key}", text, [*known, *data.derive]) for key, text in texts if text
     )
     watch = Watch.of(rows.derive, derived, *last)
     if watch.marks:
         marking = replace(rows, derive=watch.steps, outputs=rows.outputs | watch.columns)
         found = [watch.counts(batch) for batch in used_rows(marking, _first_rows(table.parts))]
-        yield from watch.warnings(_total(found), "used row", table.n_rows <= MOST_CHECKED)
+        # With plausible values, each row has come once for each.
+        counts = {mark: n // len(data.outcomes) for mark, n in _total(found).items()}
+        yield from dict.fromkeys(watch.warnings(counts, "used row", table.n_rows <= MOST_CHECKED))
 
 
 def swallowed_in_targets(plan: TargetPlan) -> Iterator[str]:

@@ -3,7 +3,9 @@
 import difflib
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 # Value labels by column, then by the text of the code.
 Labels = Mapping[str, Mapping[str, str]]
@@ -75,3 +77,24 @@ def aligned(rows: Sequence[Sequence[str]], indent: int = 0, numbers: bool = Fals
         for row in rows
     )
     return [(" " * indent + line).rstrip() for line in lines]
+
+
+def toml_key(name: str) -> str:
+    """A column's name as a key in a job file."""
+    return name if re.fullmatch(r"\w+", name, re.ASCII) else toml_value(name)
+
+
+def toml_value(value: str | int | float | list[Any]) -> str:
+    """A value as a job file has it."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(toml_value, value))}]"
+    if not isinstance(value, str):
+        return repr(value)
+    text = value.replace("\\", "\\\\").replace('"', '\\"').replace("\t", "\\t").replace("\n", "\\n")
+    return '"' + "".join(map(_visible, text)) + '"'
+
+
+def _visible(character: str) -> str:
+    if character.isprintable() and not unicodedata.combining(character):
+        return character
+    return f"\\U{ord(character):08X}"

@@ -9,6 +9,19 @@ from typing import Any
 from bigms.runtime.text import level_text, listing
 
 ValueLabels = dict[str, dict[Any, str]]
+_NO_ANSWER = re.compile(
+    r"refus(ed|al|e to|e?$)|do ?n.?t know|do not know|^dk$|missing|no answer|break.?off"
+    r"|non.?response|not (ascertained|stated|reported|answered)",
+    re.IGNORECASE,
+)
+# These may be answers too, but not under a code such as -1 or 999. A scale matches none.
+_NO_ANSWER_IF_ODD = re.compile(
+    r"applicable|\b(inap|n/?a|dk|rf|niu)\b|does not apply|skip|interview|incomplete|partial|error"
+    r"|restricted|suppress|withheld|unknown|invalid|blank|declin|omitted|deleted|proxy|universe"
+    r"|unavailable|ineligible|prefer not|can.?(no)?t (choose|say|be)|no (\w+ )?(response|data)"
+    r"|not (asked|available|collected|administered|reached|recorded|determined|eligible|sure)",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +46,12 @@ class Codebook:
 def rekeyed(values: Mapping[str, Any], names: Mapping[str, str]) -> dict[str, Any]:
     """The values, under the new names of those that have one."""
     return {names.get(name, name): value for name, value in values.items()}
+
+
+def means_no_answer(code: Any, label: str) -> bool:
+    """Whether a code's label says that it stands for no answer."""
+    is_odd = re.match(r"-|9{2,}\d?(\.\d+)?$", str(code))
+    return bool(_NO_ANSWER.search(label) or (is_odd and _NO_ANSWER_IF_ODD.search(label)))
 
 
 def moved_label(
@@ -77,7 +96,12 @@ def shared_labels(
             for code, label in book.value_labels.get(name, {}).items():
                 meanings.setdefault(code, {}).setdefault(_wording(label), (label, path))
         uses = {code: list(found.values()) for code, found in meanings.items()}
-        if agreed := {code: found[0][0] for code, found in uses.items() if len(found) == 1}:
+        agreed = {
+            code: found[0][0]
+            for code, found in uses.items()
+            if len(found) == 1 or all(means_no_answer(code, label) for label, _ in found)
+        }
+        if agreed:
             labels[name] = agreed
         if disputed := [code for code in uses if code not in agreed]:
             example = listing(f"{label!r} in {path}" for label, path in uses[disputed[0]])

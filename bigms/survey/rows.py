@@ -93,13 +93,20 @@ class RowPlan:
     """For the mark of each join, in order, the outputs that depend on its lookup."""
     spill: str | None = None
     """A folder in which rows that were slow to read wait for the next pass."""
+    watched: Sequence[str] = ()
+    """The source's columns that checks look at. They come too, under `as_read` names."""
+    unused: Collection[str] = ()
+    """Those that are read only for the checks."""
+    design_weights: pl.DataFrame | None = None
+    """Each stratum's weight, where it comes from data.fpc."""
 
     def query(self, rows: pl.LazyFrame) -> pl.LazyFrame:
-        rows = self.reader.clean(rows)
+        watched = {as_read(name): column(name) for name in self.watched}
+        rows = self.reader.clean(rows).with_columns(**watched)
         for step in self.derive:
             rows = rows.with_columns(step)
         # Unlike select, with_columns gives a constant its full length.
-        rows = rows.with_columns(**self.outputs).select(*self.outputs, *self.joined)
+        rows = rows.with_columns(**self.outputs).select(*self.outputs, *self.joined, *watched)
         value_of = {name: pl.col(key) for key, name in self.values.items()}
         rows = rows.with_columns(**{b.key: value_of[b.name].cast(pl.Float64) for b in self.bins})
         ends = {
@@ -155,8 +162,12 @@ class RowPlan:
         """The values in a batch, under the user's names."""
         return pl.DataFrame([rows[key].alias(name) for key, name in self.values.items()])
 
+    @property
+    def is_weighted(self) -> bool:
+        return "weight" in self.outputs
+
     def weights(self, rows: pl.DataFrame) -> Floats:
-        return rows["weight"].to_numpy() if self.data.weight else np.ones(rows.height)
+        return rows["weight"].to_numpy() if self.is_weighted else np.ones(rows.height)
 
     def with_cells(self, model: Model, variables: Sequence[str], is_pooled: bool) -> "RowPlan":
         """The same rows, in the cells of a model whose bins have their edges."""
@@ -188,12 +199,16 @@ class RowPlan:
         }
 
     @property
-    def operations(self) -> set[str]:
-        """The operators and functions in the expressions that are used."""
+    def texts(self) -> list[str]:
+        """The expressions that are used."""
         data = self.data
         derived = (data.derive[step.meta.output_name()] for step in self.derive)
-        texts = filter(None, [*data.outcomes, data.weight, data.where, data.fpc, *derived])
-        return {node.kind for node in nodes_in(*texts)}
+        return list(filter(None, [*data.outcomes, data.weight, data.where, data.fpc, *derived]))
+
+    @property
+    def operations(self) -> set[str]:
+        """The operators and functions in those expressions."""
+        return {node.kind for node in nodes_in(*self.texts)}
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -210,17 +225,30 @@ class RowPlan:
             # Nor those from before these took the meaning that other engines give them.
             "revised_sql": bool(self.operations & {"ROUND", *SUBSTRINGS})
             or ("-" in self.operations and pl.Date in self.reader.schema.values()),
+            "design_weights": self.design_weights is not None and self.design_weights.rows(),
         }
+        read = self.reader.settings
+        read["columns"] = {n: c for n, c in read["columns"].items() if n not in self.unused}
         return {
             **self.expressions,
             "keys": [self.cells, self.strata, self.clusters],
-            **self.reader.settings,
+            **read,
             **{name: value for name, value in optional.items() if value},
         }
 
 
+def as_read(name: str) -> str:
+    """The name in a batch of a watched column, as it was before data.derive."""
+    return f"{name} as read"
+
+
 def plan_rows(
-    data: Data, model: Model, source: JoinedSource, variables: Sequence[str], profiler: Profiler
+    data: Data,
+    model: Model,
+    source: JoinedSource,
+    variables: Sequence[str],
+    profiler: Profiler,
+    for_checks: Collection[str] = (),
 ) -> tuple[RowPlan, Table]:
     """Check the job's columns and expressions against the source."""
     for name in data.missing:
@@ -266,6 +294,8 @@ def plan_rows(
     only_ids = {*data.strata, *data.cluster} - values_read
     roles: dict[str, Role] = {name: "id" if name in only_ids else "value" for name in needed}
     named = {*keys.values(), *replicates.values(), *filter(None, texts.values())} - set(data.derive)
+    unused = set(for_checks) - needed
+    roles |= dict.fromkeys(unused, "shown")
     table = source.select(roles, data.missing, profiler, amounts=amounts, optional=needed - named)
     sql = [e.text for e in (*expressions.values(), *(e for _, e in derived.steps))]
     require_same_codes(table, named, sql)
@@ -316,6 +346,7 @@ def plan_rows(
         by,
         bins,
         joined=joined,
+        unused=unused,
     )
     return plan, table
 

@@ -116,6 +116,13 @@ class Strata:
                 f"{stratum or 'of all rows'}.",
                 "It must be the same for all rows of a stratum. Check data.strata.",
             )
+        if len(shares := keys[FPC].filter(keys[FPC].is_between(0, 1, "none"))) and (
+            len(numbers := keys[FPC].filter(keys[FPC] > 1))
+        ):
+            raise InputError(
+                f"data.fpc is {shares[0]:g} in one stratum and {numbers[-1]:g} in another.",
+                "Give the share sampled in all of them, or the number in the population in all.",
+            )
 
 
 def _sizes(plan: RowPlan, bucket: list[Slice]) -> StratumSizes:
