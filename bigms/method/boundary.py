@@ -25,7 +25,7 @@ _ON_LINEAR, _ON_QUADRATIC = 4.0, 60.0
 _MOST_QUADRATIC_COLUMNS, _FURTHEST = 8, 3.0
 # For each effective row, a precision on β so slight that it only matters where no row does.
 _RIDGE = 1e-10
-_MOST_STEPS = 100
+_SCORING_STEPS, _MOST_STEPS = 3, 100
 # In half-widths. Once a pass moves the boundary less than this, the window is in place.
 _SETTLED = 0.35
 _VALUES_PER_TERM, _FEWEST_VALUES = 3, 10
@@ -259,7 +259,7 @@ class SmoothEstimator(Estimator):
 
 
 def _maximized(iterate: Iterate, sample: Sample, tolerance: float) -> Iterate:
-    """Climb the penalised likelihood by Fisher scoring, until a step gains almost nothing."""
+    """Climb the penalised likelihood by scoring and then by Newton's method, to its top."""
     window, n_terms, prior = iterate.window, len(iterate.coefficients), iterate.prior
     rows, kernel = window.inside(sample.matrix) if window else (slice(None), 1.0)
     matrix = np.asfortranarray(sample.matrix[rows])
@@ -274,13 +274,18 @@ def _maximized(iterate: Iterate, sample: Sample, tolerance: float) -> Iterate:
 
     point = np.append(iterate.coefficients, iterate.gamma)
     height, failure = objective(point), None
-    for _ in range(_MOST_STEPS):
+    for number in range(_MOST_STEPS):
         index, jacobian = _linearized(matrix, features, point[:n_terms], point[n_terms:])
         chance = scipy.special.expit(offset + index)
-        gradient = (ones - weight * chance) @ jacobian - prior @ point
+        residual, bend = ones - weight * chance, np.zeros_like(prior)
+        gradient = residual @ jacobian - prior @ point
+        if number >= _SCORING_STEPS:
+            # Scoring leaves out the index's own curvature, and can then swing for ever.
+            bend[:, n_terms:] = jacobian.T @ (features * residual[:, None])
+            bend[n_terms:, :n_terms] = bend[:n_terms, n_terms:].T
         jacobian *= np.sqrt(weight * chance * (1 - chance))[:, None]
         information = jacobian.T @ jacobian
-        step = _inverse(information + prior) @ gradient
+        step = _inverse(information + prior, bend) @ gradient
         if gradient @ step < tolerance * max(1, 1e-4 * weight.sum()):
             point = point + step
             break
@@ -313,11 +318,18 @@ def _linearized(
     return index, jacobian
 
 
-def _inverse(matrix: Floats) -> Floats:
-    """Invert a positive definite matrix, whatever the units of its rows."""
+def _inverse(matrix: Floats, bend: Floats | None = None) -> Floats:
+    """Invert a positive matrix, whatever the units of its rows, after taking `bend` from it.
+
+    In a direction where that would leave next to nothing, or less, the difference's size counts.
+    """
     sizes = np.outer(*[np.sqrt(np.diag(matrix))] * 2)
     values, vectors = np.linalg.eigh(matrix / sizes)
-    return np.asarray((vectors / values.clip(1e-14)) @ vectors.T / sizes)
+    root = vectors / np.sqrt(values.clip(1e-14))
+    if bend is not None and bend.any():
+        taken, axes = np.linalg.eigh(root.T @ (bend / sizes) @ root)
+        root = root @ axes / np.sqrt(np.abs(1 - taken).clip(0.01))
+    return np.asarray(root @ root.T / sizes)
 
 
 def _spread(matrix: Floats, weight: Floats) -> Floats:
