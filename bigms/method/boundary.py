@@ -29,6 +29,8 @@ _SCORING_STEPS, _MOST_STEPS = 3, 100
 # In half-widths. Once a pass moves the boundary less than this, the window is in place.
 _SETTLED = 0.35
 _VALUES_PER_TERM, _FEWEST_VALUES = 3, 10
+# In widths of the middle 98% of a variable.
+_WILD = 1000
 
 
 class Sample(NamedTuple):
@@ -256,6 +258,13 @@ class SmoothEstimator(Estimator):
         stretch = reach / _index_spread(sample, iterate.coefficients) / half_width
         window = replace(window, direction=iterate.coefficients * stretch / sample.share**_RATE)
         return replace(iterate, window=window, is_rough=True)
+
+
+def are_wild(matrix: Floats, typical: Floats) -> Bools:
+    """Mark the values that lie far beyond those of their column in `typical`, as a code does."""
+    low, high = np.quantile(typical[:: len(typical) // 20_000 + 1], [0.01, 0.99], axis=0)
+    reach = np.where(high > low, _WILD * (high - low), np.inf)
+    return np.asarray((matrix < low - reach) | (matrix > high + reach))
 
 
 def _maximized(iterate: Iterate, sample: Sample, tolerance: float) -> Iterate:

@@ -1,6 +1,7 @@
 """What the second half of a run needs beyond the moments, and how the survey's rows give it."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from bigms.job.formula import Regressors, fit_regressors
 from bigms.job.schema import MAX_BAND_TERMS
 from bigms.method import flexible_steps
 from bigms.method.bands import Boundaries, BoundaryKey
-from bigms.method.boundary import Estimator, Sample
+from bigms.method.boundary import Estimator, Sample, are_wild
 from bigms.method.fits import Fitted
 from bigms.method.flexible import FlexibleFit
 from bigms.method.groups import Group, group_spans
@@ -93,8 +94,22 @@ def _start_sample(
     matrix, scorable = regressors.evaluate(values := sampled.points.values[span][kept])
     if not scorable.all():
         raise no_finite_value(values.filter(~scorable))
+    # One wild value would set the scale of the ridge and the window. The passes still count it.
+    if not (is_tame := ~are_wild(matrix, matrix).any(axis=1)).all():
+        matrix, kept = matrix[is_tame], kept[is_tame]
     ones, weight = ((sums[span] * is_taken)[kept] for sums in (sampled.ones, sampled.points.weight))
     return Sample(matrix, ones, weight, sampled.total_weight[group], sampled.n_effective[group])
+
+
+def about_wild_values(sampled: Sampled) -> Iterator[str]:
+    """Warn of each covariate whose least or greatest value looks like a code."""
+    for name, ends in sampled.extent.ranges.items():
+        typical = sampled.points.values.get_column(name).to_numpy().astype(float)
+        for value in np.compress(are_wild(np.array(ends), typical), ends):
+            yield (
+                f"{name!r} is {value:,.15g} in some row, far beyond its other values. If that is a "
+                "code for no answer, list it in data.missing."
+            )
 
 
 @dataclass(frozen=True)

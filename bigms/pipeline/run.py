@@ -9,7 +9,7 @@ from bigms.job.schema import Job
 from bigms.method.binning import Points, choose_bins, needs_points
 from bigms.pipeline.checks import Checks, with_design_weights
 from bigms.pipeline.conclude import Draft, Finished, conclude, input_files
-from bigms.pipeline.evidence import RowEvidence, boundary_steps
+from bigms.pipeline.evidence import RowEvidence, about_wild_values, boundary_steps
 from bigms.pipeline.plan import Plan, make_plan
 from bigms.pipeline.pooling import about_pooling
 from bigms.report.markup import packed_plotly
@@ -80,6 +80,7 @@ def _run(job: Job, stages: Stages) -> Finished:
         )
         record = start_manifest(plan, survey, points, sampled.extent.ranges if sampled else {})
         record.survey_warnings.extend([*doubts, *about_pooling(plan.rows, parts, stages.executor)])
+        record.survey_warnings.extend(about_wild_values(sampled) if sampled else ())
         evidence = RowEvidence(plan, driver, survey, sampled, boundaries)
         draft = Draft(
             record, plan.index, survey.cells, survey.moments, points, plan.targets, evidence

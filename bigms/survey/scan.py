@@ -16,12 +16,14 @@ from bigms.survey.checkpoint import Segment, digest
 from bigms.survey.keys import factorize_units
 from bigms.survey.levels import cell_moments, clusters_to_strata, fpc_of, pool_imputations
 from bigms.survey.passes import Batch, Found, Partial, Rescan, RowPass, WholeClusters
-from bigms.survey.rows import RowPlan
+from bigms.survey.rows import IMPUTATION, RowPlan
 from bigms.survey.screen import USED_UNMATCHED
 from bigms.survey.shuffle import ClusterWriter, Strata, reduce_to_cells
 from bigms.survey.stored import FINGERPRINTS, Stored
 from bigms.survey.sums import Sums
 from bigms.survey.whole_clusters import Runs, unproven
+
+_MARKS = "imputations"
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,8 @@ class CellSums(RowPass[Survey]):
     """Whether `Survey.tables` must hold every cluster's sums."""
     write_clusters: ClusterWriter | None = None
     seeks_whole_clusters: bool = True
+    left_out_imputations: pl.Series | None = None
+    """Those with no used row. Their rows are copies, and so not units of the design."""
 
     name, stage = "sums", "scan"
 
@@ -71,6 +75,8 @@ class CellSums(RowPass[Survey]):
         return f"{self.name}-{digest(plan.settings)}"
 
     def can_reuse(self, plan: RowPlan, segment: Segment) -> bool:
+        if _counts_copies(plan) and plan.data.where and _MARKS not in segment.frames:
+            return False
         # With one cell column there are no groups, even if the record does not say so.
         by = (
             [] if segment.by is None and len(plan.cells) == 1 and not plan.is_pooled else segment.by
@@ -80,6 +86,12 @@ class CellSums(RowPass[Survey]):
     def chunk(self, batch: Batch) -> Iterator[Partial]:
         plan = batch.plan
         ids = [*plan.strata, *plan.clusters]
+        if self.left_out_imputations is not None:
+            is_out = batch.design[IMPUTATION].is_in(self.left_out_imputations.implode())
+            batch = batch[np.flatnonzero(~is_out.to_numpy())]
+        if _counts_copies(plan):
+            is_used = True if batch.is_used is None else batch.is_used
+            yield {_MARKS: batch.design.select(IMPUTATION, is_used=is_used).unique()}
         seeks = self.seeks_whole_clusters and self._takes_whole(plan)
         if seeks and (runs := Runs.of(batch.design.select(ids))):
             (table,) = _tables(batch[runs.rows], (runs.run, runs.units))
@@ -91,6 +103,11 @@ class CellSums(RowPass[Survey]):
 
     def finalize(self, found: Found) -> Survey:
         plan, stages, tables = found.plan, found.stages, found.sums
+        if _MARKS in found.frames:
+            marks = found.frames[_MARKS].filter(~pl.col("is_used").any().over(IMPUTATION))
+            held = ((s.stem, s.frames[_MARKS].read()) for s in found.segments if _MARKS in s.frames)
+            if stems := {stem for stem, some in held if len(some.join(marks, IMPUTATION, "semi"))}:
+                raise Rescan(stems, replace(self, left_out_imputations=marks[IMPUTATION]))
         whole = [segment.whole for segment in found.segments if segment.whole]
         fingerprints = [s.frames[FINGERPRINTS] for s in found.segments if s.whole]
         with stages.stage("shuffle"):
@@ -125,6 +142,11 @@ class CellSums(RowPass[Survey]):
     def _takes_whole(self, plan: RowPlan) -> bool:
         needs_each = self.by_cluster or self.write_clusters or plan.data.is_imputed
         return bool(plan.clusters) and not needs_each
+
+
+def _counts_copies(plan: RowPlan) -> bool:
+    """Whether the units are rows that the file holds once for each imputation."""
+    return bool(plan.data.imputation and not plan.clusters)
 
 
 def _tables(batch: Batch, units: tuple[Ints, pl.DataFrame]) -> Iterator[Sums]:

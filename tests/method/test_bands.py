@@ -10,6 +10,7 @@ from scipy import special, stats
 
 from bigms import InputError, fit, load
 from bigms.method.bands import Band, Boundary
+from bigms.method.boundary import Sample, SmoothEstimator
 from bigms.survey import boundaries, driver, points, shuffle, sums
 from tests.helpers import BAND, ROOT, assert_same, continuous
 from tests.oracles import plain_smooth
@@ -250,3 +251,41 @@ def test_a_users_column_keeps_the_name_of_a_new_result_column(work):
         assert set(table["label_basis"]) == {"mine"}
         assert set(table["bigms_best_guess"]) == {0, 1}
         assert "smooth" in table["bigms_label_basis"].to_list()
+
+
+def test_smooth_converges_where_the_signal_is_weak():
+    """Fisher scoring alone fails on about one in seven of these."""
+    for seed, tau in enumerate([0.05, 0.1, 0.3, 0.5, 0.8] * 4):
+        random, n = np.random.default_rng(seed), 2000
+        x = [
+            random.normal(size=n),
+            np.ones(n),
+            random.normal(size=(n, 2)),
+            random.integers(0, 2, n),
+        ]
+        x = np.column_stack(x)
+        y = random.random(n) < special.expit(0.3 * x @ [1, -1, 0.5, -0.5, 0.5])
+        w = random.lognormal(0, 0.3, n)
+        sample = Sample(x, w * y, w, w.sum(), w.sum() ** 2 / (w @ w))
+        assert SmoothEstimator().start(sample, tau).failure is None
+
+
+@pytest.mark.parametrize("outcome", [True, False])
+def test_one_wild_value_is_named_and_spoils_no_fit(outcome, work):
+    rows = pl.concat([ROWS, ROWS.head(1).with_columns(x=99_999_999.0, y=outcome)])
+    result = work.run(rows, targets=ROWS, **BAND, region="smooth")
+    assert "'x' is 99,999,999 in some row" in result.warnings
+    assert result.scenarios["share_abstain"].item() < 0.35
+    assert wrong_labels(result) == 0
+
+
+@pytest.mark.parametrize("most_points", [250_000, 300])
+@pytest.mark.parametrize("n_rare", [1, 3])
+def test_a_rare_reference_level_leaves_a_finite_band(n_rare, most_points, work, monkeypatch):
+    monkeypatch.setattr(points, "MOST_POINTS", most_points)
+    number = pl.int_range(pl.len())
+    rows = ROWS.with_columns(g=pl.when(number < n_rare).then(0).otherwise(1 + number % 3))
+    result = work.run(rows, targets=rows, **BAND | {"index": "x + v + d + C(g)"}, region="logit")
+    assert (result.boundaries["std_error"].to_numpy() > 0).all()
+    assert result.targets["label"].head(n_rare).is_null().all()
+    assert result.targets["label"].count() > len(rows) / 2

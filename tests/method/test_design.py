@@ -15,6 +15,7 @@ from tests.helpers import (
     DESIGN,
     ROOT,
     SHARED,
+    assert_same,
     continuous,
     from_counts,
     needs_shared,
@@ -224,3 +225,16 @@ def test_the_flag_beside_numbered_replicates_is_not_one(work):
 def test_codes_that_differ_only_in_padding_are_warned_of(work):
     rows = synthetic().with_columns(g=c.g.replace({"a": "01", "b": "1", "c": "2"}))
     assert "'01', '1'" in work.run(rows, index="x + C(g)").warnings
+
+
+@pytest.mark.parametrize("keys", [{"fpc": "size"}, {"strata": "stratum"}])
+def test_an_imputation_that_where_leaves_out_adds_no_units(keys, work):
+    rows = synthetic(n=300).with_columns(size=2000)
+    stack = pl.concat(rows.with_columns(imp=i, y=pl.col.y.shuffle(seed=i)) for i in (1, 2, 3))
+    keys = keys | {"imputation": "imp", "weight": "w"}
+    expected = work.run(stack.filter(pl.col.imp < 3), **keys)
+    source = work.write("stack.parquet", stack)
+    for scanned in (1800, 0):
+        found = work.run(source, **keys, where="imp < 3")
+        assert_same(found, expected, ["cells", "moments"])
+        assert found.manifest["checkpoint"]["scanned_rows"] == scanned

@@ -119,3 +119,12 @@ def test_a_fault_among_small_files_names_its_own_file(work):
     rows = synthetic().with_columns(w=pl.when(pl.int_range(3000) == 450).then(-1).otherwise("w"))
     source = write_split(work, rows, range(200, 3000, 200))
     assert f"in 1 row of {source}/2.parquet" in work.refusal(source, **DESIGN)
+
+
+def test_whole_clusters_are_scanned_again_for_other_groups(work, spared):
+    source = write_split(work, households(), [600])
+    keys = DESIGN | {"derive": {"k": "CASE WHEN g = 'a' THEN 1 ELSE 0 END"}, "region": "finite"}
+    work.run(source, **keys | {"index": "k + x"})
+    found = work.run(source, **keys | {"index": "x", "by": "k"})
+    assert min(spared) > 0
+    assert_same(found, work.run(source, **keys | {"index": "x", "by": "k"}, logit=True), TABLES)
