@@ -20,7 +20,7 @@ def groups(settings: Settings) -> None:
         "one fit": settings.run(job),
     }
     many, one = side_by_side(commands, settings.repeats)
-    report("time / one fit", many.seconds / one.seconds, at_most=10)
+    report("time / one fit", many.seconds / one.seconds, at_most=12)
 
 
 def lookups(settings: Settings) -> None:

@@ -1,20 +1,18 @@
 """Synthetic surveys in the shapes that agencies ship, against scripts that only aggregate."""
 
-import sys
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from benchmarks.measure import BIGMS, HERE, Settings, report, side_by_side
+from benchmarks.measure import BIGMS, Settings, report, side_by_side
+from benchmarks.surveys import against_scripts
 
 KEYS = ["age", "female", "income"]
 _REPLICATES = [f"weight{number}" for number in range(1, 81)]
 _BY_CLUSTER = 'cluster = "cluster"'
 _BY_REPLICATE = 'replicates = { columns = "weight*", method = "sdr" }'
-# For imports, the fit and the report, which the scripts do without.
-_ALLOWED_SECONDS = 1
 
 
 def agency_csv(settings: Settings) -> None:
@@ -26,15 +24,15 @@ def agency_csv(settings: Settings) -> None:
         )
 
     folder = _survey(settings, "agency", 8e5, "*.csv", _BY_REPLICATE, write)
-    _against_scripts(settings, folder, "*.csv", 1.5, gigabytes=1.5)
+    against_scripts(settings, folder, KEYS, 1.7, "*.csv")
 
 
 def small_files(settings: Settings) -> None:
-    _against_scripts(settings, in_small_files(settings, 3e6), "*.parquet", 1.5)
+    against_scripts(settings, in_small_files(settings, 3e6), KEYS, 1.9, "*.parquet")
 
 
 def households(settings: Settings) -> None:
-    _against_scripts(settings, in_households(settings, 3e7), "*.parquet", 0.8)
+    against_scripts(settings, in_households(settings, 3e7), KEYS, 0.7, "*.parquet")
 
 
 def replicates(settings: Settings) -> None:
@@ -45,7 +43,7 @@ def replicates(settings: Settings) -> None:
             rows.write_parquet(folder / f"{number}.parquet", row_group_size=250_000)
 
     folder = _survey(settings, "replicates", 6e6, "*.parquet", _BY_REPLICATE, write)
-    _against_scripts(settings, folder, "*.parquet", 1)
+    against_scripts(settings, folder, KEYS, 1.4, "*.parquet")
 
 
 def ipums(settings: Settings) -> None:
@@ -154,18 +152,3 @@ def _survey(
             f'[model]\nindex = "{" + ".join(KEYS)}"\n'
         )
     return folder
-
-
-def _against_scripts(
-    settings: Settings, folder: Path, files: str, ratio: float, gigabytes: float = 1
-) -> None:
-    commands = {
-        "bigms run": settings.run(folder / "job.toml"),
-        "Polars script": [sys.executable, HERE / "polars_script.py", folder / files, *KEYS],
-        "DuckDB script": [sys.executable, HERE / "duckdb_script.py", folder / files, *KEYS],
-    }
-    bigms, *scripts = side_by_side(commands, settings.repeats)
-    faster = min(script.seconds for script in scripts)
-    report("time / the faster script", bigms.seconds / faster)
-    report("the same, less a second", (bigms.seconds - _ALLOWED_SECONDS) / faster, at_most=ratio)
-    report("GB", bigms.gigabytes, at_most=gigabytes)

@@ -13,7 +13,7 @@ WIDE = [*NARROW, "region", "education"]
 
 
 def narrow(settings: Settings) -> None:
-    _against_scripts(settings, settings.survey("narrow", 1e8), NARROW, 0.65, gigabytes=1)
+    against_scripts(settings, settings.survey("narrow", 1e8), NARROW, 0.5)
 
 
 def strings(settings: Settings) -> None:
@@ -28,11 +28,11 @@ def strings(settings: Settings) -> None:
                 cluster=pl.format("district-{}", pl.col("cluster").cast(str).str.zfill(6)),
             ).write_parquet(folder / file.name, row_group_size=250_000)
         shutil.copy(numeric / "job.toml", folder)
-    _against_scripts(settings, folder, NARROW, 1, gigabytes=1)
+    against_scripts(settings, folder, NARROW, 1)
 
 
 def wide(settings: Settings) -> None:
-    _against_scripts(settings, settings.survey("wide", 2e7), WIDE, 1, gigabytes=1)
+    against_scripts(settings, settings.survey("wide", 2e7), WIDE, 0.9)
 
 
 def startup(settings: Settings) -> None:
@@ -75,18 +75,17 @@ def checkpoint(settings: Settings) -> None:
         report("rerun / first run", warm.seconds / cold.seconds, at_most=limit)
 
 
-def _against_scripts(
-    settings: Settings, folder: Path, keys: list[str], ratio: float, gigabytes: float
+def against_scripts(
+    settings: Settings, folder: Path, keys: list[str], ratio: float, pattern: str = "*.parquet"
 ) -> None:
-    files = folder / "*.parquet"
+    """Time a whole first run beside scripts that only aggregate."""
+    files = folder / pattern
     commands: dict[str, Command] = {
         "bigms run": settings.run(folder / "job.toml"),
         "Polars script": [sys.executable, HERE / "polars_script.py", files, *keys],
         "DuckDB script": [sys.executable, HERE / "duckdb_script.py", files, *keys],
-        "decoding alone": [sys.executable, HERE / "decode_script.py", files],
     }
-    bigms, polars, duckdb, floor = side_by_side(commands, settings.repeats)
-    faster = min(polars.seconds, duckdb.seconds)
-    report("time / the faster script", bigms.seconds / faster, at_most=ratio)
-    report("time / decoding", bigms.seconds / floor.seconds)
-    report("GB", bigms.gigabytes, at_most=gigabytes)
+    bigms, polars, duckdb = side_by_side(commands, settings.repeats)
+    report("time / Polars", bigms.seconds / polars.seconds, at_most=ratio)
+    report("time / DuckDB", bigms.seconds / duckdb.seconds)
+    report("GB", bigms.gigabytes, at_most=1)
