@@ -67,7 +67,9 @@ def _wrong_models() -> dict[str, Design]:
     }
     designs = {name: replace(base, means=special.expit(z)) for name, z in logits.items()}
     name = next(reversed(designs))
-    return designs | {name: replace(designs[name], model=Model(index="gpa", cells=["top"]))}
+    return designs | {
+        name: replace(designs[name], model=Model(index="gpa", scale=1, cells=["top"]))
+    }
 
 
 def _rejections(design: Design, n: int) -> np.ndarray:

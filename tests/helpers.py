@@ -54,6 +54,8 @@ class Workspace:
         if isinstance(source, dict | pl.DataFrame):
             source = self.write("survey.parquet", source)
         keys = {"source": source, "outcome": "y", "index": "x", "path": str(self.out)} | keys
+        # The oracles take the first term to rise. Pass scale=None for the default.
+        keys.setdefault("scale", 1)
         tree = {}
         for key, value in keys.items():
             tree.setdefault(SECTION_OF[key], {})[key] = value

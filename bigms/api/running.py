@@ -76,8 +76,8 @@ def fit(
     data : frame, path or list of paths
         The survey: a Polars, pandas, PyArrow or Dask frame, or any source that a job takes.
     formula : str
-        As in ``"outcome ~ age + C(region)"``. The outcome is a 0/1 column or an SQL condition. The
-        first term must be numeric, and its coefficient is fixed at 1.
+        As in ``"outcome ~ age + C(region)"``. The outcome is a 0/1 column or an SQL condition.
+        Unless the region is "flexible", the first term must be numeric, and sets the index's unit.
     weight : str, optional
         The column or SQL expression with the survey weight.
     cluster, strata : str or list of str, optional
@@ -91,7 +91,7 @@ def fit(
     alpha : float or a list, default 0.05
         One minus the confidence level, which holds for all labels together.
     region : str or a list, default "guarded"
-        The confidence region. "graded" suits raw covariates; docs/regions.md compares them.
+        The confidence region. "flexible" suits raw covariates; docs/regions.md compares them.
     targets : frame or path, optional
         The rows to label. By default, the survey's own combinations of the covariates.
     out : path or s3:// URL, optional

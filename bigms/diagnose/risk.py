@@ -17,6 +17,7 @@ from bigms.diagnose.target import Target, fits_in
 from bigms.diagnose.truth import Truth, true_signs
 from bigms.diagnose.wording import cell_text, notes, truth_text
 from bigms.job.schema import Costs
+from bigms.method.constraints import Constraints
 from bigms.method.decisions import NO_LABEL, chance_of_one, least_regret_action, regrets
 from bigms.method.fits import Fitted, is_strict
 from bigms.method.groups import Group
@@ -103,7 +104,7 @@ def assess_risk(
             "weights do not give.",
             "Run the job with data.cluster in place of data.replicates.",
         )
-    if fitted.groups[0].is_pooled or len(fitted.groups[0].variants) > 1:
+    if fitted.groups[0].is_pooled or len(fitted.groups[0].variants) > 1 + fitted.groups[0].leans_up:
         raise InputError(
             "The error bounds need cells, and a known direction for each binned variable.",
             'Run the job with region = "guarded" and, for each continuous variable, model.bins = '
@@ -138,16 +139,22 @@ def _group_risk(fitted: Fitted, number: int, scenario: Scenario, truth: Truth) -
     # A cell at τ has no sign to lose, and either sign is wrong for it.
     wrong = np.where(signs == 0, 2 * tail(width - size), tail(size + width))
     dropped = np.where(signs == 0, 0.0, tail(size - width))
-    margin = group.constraints.margin(signs)
+    margin = _directed(group, signs).margin(signs)
     fits = margin.allows(scenario.epsilon, is_strict(fitted.job.model, scenario))
     return GroupRisk(number, scenario, signs, wrong, dropped, margin.value, fits)
+
+
+def _directed(group: Group, signs: Ints) -> Constraints:
+    """The paper's bounds take the first term's direction as known: rising, if that fits."""
+    fitting = (each for each in group.variants if each.margin(signs).allows(0, True))
+    return next(fitting, group.constraints)
 
 
 def _target_risk(
     group: Group, risk: GroupRisk, target: Target, costs: Costs, independent: bool
 ) -> TargetRisk:
     epsilon = min(risk.scenario.epsilon, risk.max_epsilon)
-    finder = EndFinder(group.constraints, epsilon, target.regressors)
+    finder = EndFinder(_directed(group, risk.signs), epsilon, target.regressors)
     lower, upper = (finder.find(risk.signs, side).value for side in (LOWER, UPPER))
     label = 0 if upper <= 0 else 1 if lower >= 0 else None
     # Losing signs only widens the bounds, so an open target stays open.

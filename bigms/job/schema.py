@@ -267,8 +267,8 @@ class Model(Section):
 
     index: Text
     """A formulaic formula without a left side. It has an intercept unless it says - 1."""
-    scale: Literal[1, -1] = 1
-    """The coefficient of the first term as written."""
+    scale: Literal[1, -1] | None = None
+    """The first term's coefficient. Without it, a label must hold under each one that fits."""
     cells: Many[Text] = []
     """Columns that split cells, besides the variables of the index."""
     box: Ends | None = None
@@ -288,7 +288,7 @@ class Model(Section):
     bins: dict[str, EdgesOr[Quantiles]] = {}
     """For a continuous index variable, the edges of its bins, { quantiles = N }, or "auto"."""
     directions: dict[str, Direction] = {}
-    """How the chance moves with an interval or binned variable. Automatic bins take unknown."""
+    """How the chance moves with an interval or binned variable. By default it is unknown."""
     logit: bool = False
     """Whether to fit a logit as well, for comparison."""
 

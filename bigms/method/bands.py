@@ -1,6 +1,6 @@
 """The bases that rest on a straight boundary, with a band for all targets at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,6 +11,9 @@ import scipy
 from bigms.method.bases import Basis, Grounds, Targets
 from bigms.method.boundary import Estimator, SmoothEstimator
 from bigms.runtime.arrays import Bools, Floats, Ints
+
+# A half-width in log-odds, which spans chances from 5% to 95%.
+_BLIND = 3.0
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,11 @@ class Band(Basis):
     @classmethod
     def of(cls, grounds: Grounds) -> Self:
         key = BoundaryKey(cls.name, grounds.tau, grounds.group)
-        return cls(grounds.models[key], grounds.alpha, grounds.scale)
+        boundary: Boundary = grounds.models[key]
+        if grounds.threshold_variance and boundary.covariance is not None:
+            shift = grounds.threshold_variance * np.outer(grounds.constant, grounds.constant)
+            boundary = replace(boundary, covariance=boundary.covariance + shift)
+        return cls(boundary, grounds.alpha, grounds.scale)
 
     def place(self, targets: Targets, cell_signs: Ints) -> Ints:
         return self.sides(targets.matrix)
@@ -97,10 +104,9 @@ class Band(Basis):
         """The sign of the first coefficient throughout the band, or 0."""
         return int(self.sides(np.eye(1, len(self.boundary.coefficients)))[0])
 
-    def estimates(self, matrix: Floats) -> Floats:
-        """Each row's estimated index, in the first term's units."""
-        coefficients = self.boundary.coefficients
-        return np.asarray(matrix @ coefficients / (abs(coefficients[0]) or 1))
+    def is_blind(self, matrix: Floats) -> Bools:
+        """Whether a band that was fitted says next to nothing at each row."""
+        return (self.reaches(matrix) > _BLIND) & (self._root is not None)
 
     def reaches(self, matrix: Floats) -> Floats:
         """Half the band's width at each row, in log-odds."""

@@ -21,11 +21,17 @@ class Grounds(NamedTuple):
     group: int
     tau: float
     alpha: float
+    threshold_variance: float
+    """The variance of logit τ, where that is estimated."""
+    constant: Floats
+    """Coefficients that add 1 to every index."""
     scale: int
     """The sign assumed for the first coefficient; 0 if none is."""
     problem: Hashable
     """The same for all fits that have these polytopes."""
     polytopes: Mapping[int, Polytope]
+    shown: list[int]
+    """The polytopes that give the bounds, unless another leaves the target open."""
     has_band: bool
     """Whether a band bounds the index of the targets that are left open."""
     models: Mapping[Any, Any]
@@ -85,18 +91,31 @@ class Bounds(Basis):
 
     problem: Hashable
     polytopes: Mapping[int, Polytope]
+    shown: list[int]
     skips_open: bool
 
     @classmethod
     def of(cls, grounds: Grounds) -> Self:
-        return cls(grounds.problem, grounds.polytopes, grounds.has_band)
+        return cls(grounds.problem, grounds.polytopes, grounds.shown, grounds.has_band)
 
     def ends(self, targets: Targets) -> Floats:
         """Bound each target's index. Shape: 2 × targets."""
-        solve = deciding_bounds if self.skips_open else union_bounds
-        polytopes, key = self.polytopes.values(), (self.problem, self.skips_open)
-        return targets.shared(self.name, key, lambda: solve(polytopes, targets.matrix))
+        key = self.problem, self.skips_open
+        return targets.shared(self.name, key, lambda: self._solve(targets.matrix))
 
     def place(self, targets: Targets, cell_signs: Ints) -> Ints:
-        lower, upper = self.ends(targets)
-        return np.asarray((upper > 0).view(np.int8) * (lower >= 0) - (upper <= 0))
+        return _sides(self.ends(targets))
+
+    def _solve(self, matrix: Floats) -> Floats:
+        solve = deciding_bounds if self.skips_open else union_bounds
+        ends = solve([self.polytopes[number] for number in self.shown], matrix)
+        others = [each for number, each in self.polytopes.items() if number not in self.shown]
+        if others and len(decided := np.flatnonzero(_sides(ends))):
+            first, second = ends[:, decided], solve(others, matrix[decided])
+            both = np.array([np.minimum(first[0], second[0]), np.maximum(first[1], second[1])])
+            ends[:, decided] = np.where(_sides(both) == _sides(first), first, both)
+        return ends
+
+
+def _sides(ends: Floats) -> Ints:
+    return np.asarray((ends[1] > 0).view(np.int8) * (ends[0] >= 0) - (ends[1] <= 0))

@@ -23,7 +23,7 @@ from bigms.method.constraints import (
     log_p_value,
 )
 from bigms.method.flexible import FlexibleFit
-from bigms.method.groups import Group, group_keys
+from bigms.method.groups import Group, group_keys, mean_error
 from bigms.method.logit import Logit, fit_logit
 from bigms.method.max_score import drop_least
 from bigms.method.moments import Moments
@@ -64,6 +64,8 @@ class Solution:
     max_epsilon: float
     polytopes: dict[int, Polytope]
     """By the group's variant, for those that the signs fit. Empty if the model is rejected."""
+    shown: list[int]
+    """Those that the tables' bounds come from. The others can only leave a target open."""
     lower: Floats
     upper: Floats
     """The bounds of the combinations; NaN for all but the first if the signs do not fit."""
@@ -92,11 +94,15 @@ def solve(group: Group, problem: Problem) -> Solution:
         unboxed, _ = fitting_polytopes([v.unbounded() for v in variants], signs, epsilon, strict)
     ends = np.full((2, len(combinations)), np.nan)
     ends[:, 0] = min(v.scale for v in variants), max(v.scale for v in variants)
+    if group.leans_up:
+        ends[:, 0] = 1
     in_conflict, set_by_box = np.zeros(len(signs), bool), np.zeros(ends.shape[1], bool)
+    shown = _shown(group, polytopes)
     if polytopes:
-        ends = union_bounds(polytopes.values(), combinations)
+        ends = union_bounds((polytopes[number] for number in shown), combinations)
         if unboxed is not polytopes:
-            same = np.isclose(ends, union_bounds(unboxed.values(), combinations), 1e-7, 0)
+            freer = (unboxed[number] for number in _shown(group, unboxed))
+            same = np.isclose(ends, union_bounds(freer, combinations), 1e-7, 0)
             set_by_box[:] = ~same.all(axis=0)
     else:
         for variant in variants:
@@ -108,6 +114,7 @@ def solve(group: Group, problem: Problem) -> Solution:
         given,
         max_epsilon,
         polytopes,
+        shown,
         ends[0],
         ends[1],
         in_conflict,
@@ -120,6 +127,11 @@ def solve(group: Group, problem: Problem) -> Solution:
             if term and fits(variant.flipped(term) for variant in variants)
         ],
     )
+
+
+def _shown(group: Group, polytopes: dict[int, Polytope]) -> list[int]:
+    rising = [number for number, each in polytopes.items() if each.scale > 0 and group.leans_up]
+    return rising or list(polytopes)
 
 
 @dataclass(frozen=True)
@@ -186,6 +198,16 @@ class Fit:
         """Whether it is rejected, and no label is left."""
         return self.status == "rejected" and not (self.basis(Cell) and self.cell_signs.any())
 
+    def directions(self, group: Group) -> str | None:
+        """Say which directions fit the signs, for the first term and each interval variable."""
+        if not self.bounds or group.is_pooled:
+            return None
+        variants = (group.variants[number] for number in self.solution.polytopes)
+        signs = np.array([(variant.scale, *variant.directions) for variant in variants])
+        words = {(1, 1): "up", (-1, -1): "down", (-1, 1): "up or down"}
+        ways = map(words.get, zip(signs.min(axis=0), signs.max(axis=0), strict=True))
+        return "; ".join(f"{t} {way}" for t, way in zip(group.names, ways, strict=False) if way)
+
     def terms(self, group: Group) -> list[str]:
         """Name its rows of the coefficients table. Without a linear index it has none."""
         return group.names if self.scenario.region.has_index else []
@@ -198,7 +220,9 @@ class Fit:
         if self.band.boundary.failure and self.bounds:
             return ends
         found = self.band.ends(group.combinations)
-        found[:, 0] = self.band.first_side or ends[:, 0]
+        scales = [variant.scale for variant in group.variants]
+        by_signs = ends[:, 0] if self.bounds else (min(scales), max(scales))
+        found[:, 0] = self.band.first_side or by_signs
         return found
 
     @property
@@ -215,8 +239,13 @@ def is_strict(model: Model, scenario: Scenario) -> bool:
     return scenario.region.is_strict or model.on_conflict == "max_score"
 
 
-def fit_scenarios(job: Job, groups: list[Group], run: Runner) -> list[Fit]:
-    """Fit every group in every scenario, in the order that `Fitted.fits` has."""
+def fit_scenarios(
+    job: Job, groups: list[Group], run: Runner, mean_errors: Sequence[float] = ()
+) -> list[Fit]:
+    """Fit every group in every scenario, in the order that `Fitted.fits` has.
+
+    `mean_errors` has the standard error of each group's share of ones, if a pass has found it.
+    """
     if (n_fits := len(groups) * count_scenarios(job.inference)) > MAX_FITS:
         raise InputError(
             f"model.by and [inference] make {n_fits:,} fits, and the limit is {MAX_FITS:,}.",
@@ -225,7 +254,10 @@ def fit_scenarios(job: Job, groups: list[Group], run: Runner) -> list[Fit]:
     pending = []
     for number, group in enumerate(groups):
         where = f" with {describe_cell(group.key)}" if group.key else ""
-        for scenario in list_scenarios(job.inference, group.moments.share_of_ones, where):
+        error = 0.0
+        if "mean" in job.inference.tau:
+            error = mean_errors[number] if mean_errors else mean_error(group.design, group.moments)
+        for scenario in list_scenarios(job.inference, group.moments.share_of_ones, where, error):
             signs = group.intervals(scenario).signs(math.log(scenario.alpha))
             # The test of the model is the same at every α.
             test = number, scenario._replace(scenario=0, alpha=1)
@@ -349,20 +381,34 @@ class Fitted:
         `flexible` has a fit for each group, or none. Its bands are found anew unless given.
         """
         if bands is None:
-            wanted = ((f.scenario.tau, f.scenario.alpha, f.group) for f in fits if flexible)
+            wanted = {
+                (f.scenario.tau, f.scenario.alpha, f.group): f.scenario.threshold_variance
+                for f in fits
+                if flexible
+            }
             bands = flexible_bands(flexible, wanted, job.inference.tolerance)
         curves = {(Flexible.name, *k): Flexible(flexible[k[2]], band) for k, band in bands.items()}
         complete, models = [], dict[Any, Any](boundaries) | curves
         for fit in fits:
-            group, (_, tau, alpha, _, region, _) = groups[fit.group], fit.scenario
+            group, (_, tau, alpha, _, region, *_) = groups[fit.group], fit.scenario
             signs = fit.relaxation.original.signs if fit.relaxation else fit.signs
             signs = region.cell_signs(group.scores(fit.scenario), signs, math.log(alpha))
             scale = int(np.sign(sum(variant.scale for variant in group.variants)))
-            solved = fit.solution.problem, fit.solution.polytopes
+            solved = fit.solution.problem, fit.solution.polytopes, fit.solution.shown
             has_band = region.band is not None
             if region.band and group.has_exact_cells:
                 has_band = not boundaries[BoundaryKey(region.band.name, tau, fit.group)].failure
-            grounds = Grounds(fit.group, tau, alpha, scale, *solved, has_band, models)
+            grounds = Grounds(
+                fit.group,
+                tau,
+                alpha,
+                fit.scenario.threshold_variance,
+                group.constant,
+                scale,
+                *solved,
+                has_band,
+                models,
+            )
             bases = tuple(basis.of(grounds) for basis in region.bases)
             check = region.check.of(grounds) if region.check and job.inference.check else None
             fit = replace(fit, bases=bases, check=check, cell_signs=signs * group.has_exact_cells)

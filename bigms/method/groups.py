@@ -1,8 +1,9 @@
 """The cells and constraints of each separate fit. Without model.by there is one group."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,14 +17,17 @@ from bigms.job.schema import MAX_GROUPS, MAX_TERMS, Model
 from bigms.method.constraints import NEGLIGIBLE, Constraints, Polytope, fitting_polytopes
 from bigms.method.design import SurveyDesign
 from bigms.method.intervals import interval_layers, variants_of, with_stand_ins
-from bigms.method.moments import Moments
+from bigms.method.moments import Moments, squared_score
 from bigms.method.regions import Intervals, SampleSigns, Scores
 from bigms.method.scenarios import Scenario
+from bigms.method.support import constant_of
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import describe_cell, listing, suggest
 
 _FEW_VALUES, _ENOUGH_POINTS = 1 << 10, 10_000
+# The test of the model has no α of its own.
+_USUAL_ALPHA = 0.05
 _ROUNDING, _LARGEST = 1e-9, 1e100
 _EXACT, _REFUSED, _DOUBTFUL = 1e-13, 1e-7, 1e-5
 
@@ -48,6 +52,8 @@ class Group:
     """Those whose terms this group has."""
     is_pooled: bool = False
     """Whether its rows are all in one cell, which then says nothing about the index."""
+    leans_up: bool = False
+    """Whether the job names no direction for the first term, so that tables show it rising."""
 
     @property
     def constraints(self) -> Constraints:
@@ -68,6 +74,10 @@ class Group:
         return [*self.regressors.terms, *self.contrasts]
 
     @cached_property
+    def constant(self) -> Floats:
+        return constant_of(self.regressors.terms)
+
+    @cached_property
     def combinations(self) -> Floats:
         return np.vstack([np.eye(len(self.constraints.sizes)), *self.contrasts.values()])
 
@@ -77,18 +87,23 @@ class Group:
         return self.constraints.regressors[0], self.moments.ones, self.moments.weight
 
     def scores(self, scenario: Scenario) -> Scores:
-        return Scores(self.design, self.moments, scenario.tau, scenario.design)
+        return Scores(self.design, self.moments, scenario.tau, scenario.design, scenario.tau_error)
 
     def intervals(self, scenario: Scenario) -> Intervals:
         scores = self.scores(scenario)
         if self.is_pooled:
             return Intervals.endless(scores)
-        constraints = self.constraints
-        if len({variant.scale for variant in self.variants}) > 1:
-            # With no known direction along the first term, no two cells are in a known order.
-            alone = np.arange(constraints.profile.size).reshape(constraints.profile.shape)
-            constraints = replace(constraints, profile=alone)
-        return scenario.region.intervals(scores, constraints)
+        found = scenario.region.intervals(scores, self.constraints)
+        if scenario.region.covers_scores or len({each.scale for each in self.variants}) == 1:
+            return found
+        # Tests that follow the index's order need the direction, which plain tests may settle.
+        # Their signs are among those of either order, so the choice costs no α.
+        plain = Intervals(scores, found.terms)
+        signs = plain.signs(math.log(scenario.alpha if scenario.alpha < 1 else _USUAL_ALPHA))
+        fitting = [each for each in self.variants if each.margin(signs).allows(0, True)]
+        if len({each.scale for each in fitting}) == 1:
+            return scenario.region.intervals(scores, fitting[0])
+        return plain
 
     def sample_signs(self, scenario: Scenario) -> Ints:
         """The side of τ of each cell's mean, and 0 for one at τ to within rounding."""
@@ -124,6 +139,7 @@ def make_groups(
     warnings += about_formula(model, index, cells, matrix)
     codes = [(c, c.max() + 1) for c in whole.level_codes(examples)] if model.by else []
     groups, lacking = [], []
+    leans_up = model.scale is None and index.first_term not in model.directions
     spans = list(zip(group_spans(cells, model.by), group_spans(examples, model.by), strict=True))
     for span, rows in spans if only is None else (spans[number] for number in only):
         key = {name: cells.get_column(name)[span.start] for name in model.by}
@@ -150,7 +166,7 @@ def make_groups(
         evidence = cells[span], moments.select(span), design
         variants, is_pooled = variants_of(model, layers, terms, limits), points is not None
         groups.append(
-            Group(key, span, *evidence, regressors, lacks, variants, contrasts, is_pooled)
+            Group(key, span, *evidence, regressors, lacks, variants, contrasts, is_pooled, leans_up)
         )
     if lacking:
         warnings.append(
@@ -175,6 +191,23 @@ def _thinned(points: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
             pairs = values.to_frame().select(pl.struct("value", group=group).is_first_distinct())
             is_kept |= pairs.to_series().to_numpy()
     return points.filter(is_kept)
+
+
+def mean_error(design: SurveyDesign, moments: Moments) -> float:
+    """Bound the standard error of the share of ones in these cells. For one cell it is exact."""
+    tau = moments.share_of_ones
+    if design.has_independent_rows and moments.n_cells > 1:
+        within = squared_score(moments.products, tau).sum() / moments.total_weight**2
+        return float(np.sqrt(within + between_imputations(moments)))
+    return float(Scores(design, moments, tau, "random").std_error.sum())
+
+
+def between_imputations(moments: Moments) -> float:
+    """What imputations add to the variance of the share of ones, cell by cell."""
+    if moments.n_imputations == 1:
+        return 0.0
+    squares = squared_score(moments.between_products, moments.share_of_ones)
+    return float(squares.sum() / moments.total_weight**2)
 
 
 def group_spans(cells: pl.DataFrame, by: Sequence[str]) -> list[slice]:

@@ -28,7 +28,7 @@ def check_interval_terms(model: Model, index: Index, may_bin: bool = False) -> N
                 f"model.directions: {name!r} is no binned or interval variable of the index.",
                 suggest(name, known) or "Add it to model.bins, or leave it out.",
             )
-        if name == index.first_term and direction == "up" and model.scale < 0:
+        if name == index.first_term and direction == "up" and model.scale == -1:
             raise InputError(
                 f"model.directions: {name!r} is up, but model.scale is -1.", "Keep one."
             )
@@ -45,14 +45,6 @@ def check_interval_terms(model: Model, index: Index, may_bin: bool = False) -> N
                     f"{term.name}.",
                     "For a monotone transform, apply that in data.derive.",
                 )
-        lower, upper = model.bounds.get(name, (0, 0))
-        is_settled = name in model.directions or model.bins.get(name) == "auto"
-        if lower < 0 < upper and not is_settled:
-            raise InputError(
-                f"model.bounds: the coefficient of the interval variable {name!r} needs a known "
-                "sign.",
-                "Write [0, inf], or [-inf, 0] if it is negative, or set model.directions.",
-            )
 
 
 def with_stand_ins(cells: pl.DataFrame, ends: Mapping[str, list[str]]) -> pl.DataFrame:
@@ -63,17 +55,15 @@ def with_stand_ins(cells: pl.DataFrame, ends: Mapping[str, list[str]]) -> pl.Dat
 
 def assumed_directions(model: Model, first_term: str) -> dict[str, int]:
     """The sign assumed for the first term and each interval variable; 0 where it is unknown."""
-    is_down = model.directions.get(first_term) == "down"
-    directions = {first_term: -1 if is_down else int(model.scale)}
-    for name in model.interval_columns:
-        stated = model.directions.get(name) or (
-            "unknown" if model.bins.get(name) == "auto" else None
-        )
+    stated = model.directions.get(first_term) or (
+        "unknown" if model.bins.get(first_term) == "auto" else None
+    )
+    directions = {first_term: _SIGNS[stated] if stated and model.scale != -1 else model.scale or 0}
+    for name in (name for name in model.interval_columns if name != first_term):
+        stated = model.directions.get(name, "unknown")
         lower, upper = model.bounds.get(name, model.box or (-np.inf, np.inf))
-        if name == first_term:
-            directions[name] = model.scale if stated is None or model.scale < 0 else _SIGNS[stated]
-        elif stated in (None, "unknown"):
-            directions[name] = -1 if upper <= 0 else 1 if stated is None or lower >= 0 else 0
+        if stated == "unknown":
+            directions[name] = -1 if upper <= 0 else 1 if lower >= 0 else 0
         elif (lower > 0 and stated == "down") or (upper < 0 and stated == "up"):
             raise InputError(
                 f"model.directions: {name!r} is {stated}, which the bounds on it rule out.",
@@ -81,10 +71,12 @@ def assumed_directions(model: Model, first_term: str) -> dict[str, int]:
             )
         else:
             directions[name] = _SIGNS[stated]
-    if (n_unknown := list(directions.values()).count(0)) > MAX_UNKNOWN_DIRECTIONS:
+    if (
+        n_unknown := [directions[name] for name in model.interval_columns].count(0)
+    ) > MAX_UNKNOWN_DIRECTIONS:
         raise InputError(
             f"{n_unknown} directions are unknown, and the limit is {MAX_UNKNOWN_DIRECTIONS}.",
-            'State some in model.directions, or use region = "graded" with no bins.',
+            'State some in model.directions, or use region = "flexible" with no bins.',
         )
     return directions
 
@@ -125,8 +117,8 @@ def variants_of(
     variants = []
     for signs in map(np.array, itertools.product(*choices)):
         # A cell above τ counts at its greatest index, and one below at its least.
-        own = np.where(signs < 0, layers[::-1], layers)
+        ends = np.where(signs < 0, layers[::-1], layers)
         variants.append(
-            Constraints.of(own, int(signs[0]), limits[:, 0], limits[:, 1], signs[1:].astype(float))
+            Constraints.of(ends, int(signs[0]), limits[:, 0], limits[:, 1], signs[1:].astype(float))
         )
     return variants

@@ -9,6 +9,7 @@ import polars as pl
 import scipy
 
 from bigms.job.schema import Decision, Job
+from bigms.method.bands import Band
 from bigms.method.bases import Bounds, Cell, Targets
 from bigms.method.bounds import index_bounds, union_bounds
 from bigms.method.breakdown import breakdown_epsilons
@@ -47,6 +48,7 @@ _BOUNDS, _ABSTAIN, _REJECTED, _UNSCORABLE = map(
     REASONS.index, ("bounds", "abstain", "rejected", "unscorable")
 )
 _BY_CELL, _BY_BOUNDS, _NO_BASIS = 0, 1, len(BASES)
+_BY_FLEXIBLE = list(BASES).index(Flexible.name)
 _MOST_VALUES = 1 << 22
 
 # Scenarios whose linear programs are the same, each with a fit for every group.
@@ -116,7 +118,14 @@ def grade(fit: Fit, targets: Targets, cell_signs: Ints) -> Findings:
     if fit.check:
         is_withdrawn = (side != 0) & (basis != _BY_CELL)
         is_withdrawn &= fit.check.place(targets, cell_signs) != side
+        is_open = side == 0
         side[is_withdrawn], basis[is_withdrawn] = 0, _NO_BASIS
+        if fit.band and fit.flexible and fit.status != "rejected":
+            # A group far from τ has no rows near the boundary, so the band cannot place it.
+            far = fit.flexible.far_sides(targets) * is_open
+            rows = np.flatnonzero(far)
+            rows = rows[fit.band.is_blind(targets.matrix[rows])]
+            side[rows], basis[rows] = far[rows], _BY_FLEXIBLE
     return Findings(side, basis, is_contradicted & ~is_withdrawn, is_withdrawn)
 
 
@@ -245,7 +254,7 @@ class Labeller:
                     found.is_withdrawn,
                 )
             if fit.band:
-                estimate[rows] = fit.band.estimates(targets.matrix)
+                estimate[rows] = _estimates(fit, fit.band, targets, found)
             elif curve := fit.basis(Flexible):
                 estimate[rows] = curve.band.index(curve.estimates(targets))
         means = self.own_cells.means[cell] if self.own_cells else np.nan
@@ -304,6 +313,17 @@ def _decided(fit: Fit, side: Ints, decision: Decision, draws: Floats | None) -> 
     return labels, reasons
 
 
+def _estimates(fit: Fit, band: Band, targets: Targets, found: Findings) -> Floats:
+    """The straight boundary's index or, where it is blind, the flexible fit's in its unit."""
+    index = targets.matrix @ band.boundary.coefficients
+    is_far = found.basis == _BY_FLEXIBLE
+    if fit.check and band.boundary.is_free is not None and band.boundary.is_free.any():
+        is_far = band.is_blind(targets.matrix)
+    if fit.flexible and not fit.flexible.fit.failure and is_far.any():
+        index = np.where(is_far, fit.flexible.band.index(fit.flexible.estimates(targets)), index)
+    return np.asarray(index / (abs(band.boundary.coefficients[0]) or 1))
+
+
 def _shown_ends(fit: Fit, targets: Targets, found: Findings) -> Floats:
     """The bounds of the basis that gave each label. An open target has the band's, if any."""
     if curve := fit.basis(Flexible):
@@ -314,7 +334,11 @@ def _shown_ends(fit: Fit, targets: Targets, found: Findings) -> Floats:
     if fit.relaxation and fit.basis(Cell):
         # A cell whose sign was dropped keeps a label that the bounds no longer give.
         ends = np.where((found.side * ends < 0).any(axis=0), np.nan, ends)
-    return np.where(found.is_withdrawn, [[-np.inf], [np.inf]], ends)
+    if not fit.check:
+        return ends
+    # Where the flexible fit has had the last word, only the side is known in the index's unit.
+    by_side = [np.where(found.side > 0, 0, -np.inf), np.where(found.side < 0, 0, np.inf)]
+    return np.where(found.is_withdrawn | (found.basis == _BY_FLEXIBLE), by_side, ends)
 
 
 def _weights(

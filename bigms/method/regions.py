@@ -35,6 +35,7 @@ class Scores:
     moments: Moments
     tau: float
     covariates: DesignName
+    tau_error: float = 0.0
 
     @cached_property
     def score(self) -> Floats:
@@ -47,6 +48,14 @@ class Scores:
         magnitude = squared_score((yy, -yz, zz), self.tau)
         variance = np.where(variance > _ROUNDING * magnitude, variance, 0.0)
         return np.asarray(np.sqrt(variance) / self.moments.total_weight)
+
+    @property
+    def from_tau(self) -> Floats:
+        """What the error of an estimated τ adds to each score's, in quadrature.
+
+        A cell's mean and the overall one move together, so leaving out their covariance is safe.
+        """
+        return self.tau_error * self.moments.weight / self.moments.total_weight
 
     @property
     def df(self) -> Floats:
@@ -134,9 +143,17 @@ class Intervals:
         """For each cell, the logarithm of the α above which it has a sign."""
         return self._log_p + math.log(self._n_tails)
 
+    @property
+    def _spreads(self) -> list[tuple[Floats, Tail]]:
+        if not self.scores.tau_error:
+            return self.terms
+        # Hoeffding's spread is a range, which is at least twice a standard deviation.
+        added = self.scores.from_tau
+        return [(np.hypot(s, added * (1 + isinstance(t, Hoeffding))), t) for s, t in self.terms]
+
     def _width_at(self, log_p: float | Floats) -> Floats:
         width = np.zeros_like(self.scores.score)
-        for spread, tail in self.terms:
+        for spread, tail in self._spreads:
             # Past one half, a critical value would turn negative.
             critical = tail.critical_value(np.minimum(log_p, _LOG_MOST))
             width = np.maximum(width, spread * critical)
@@ -147,7 +164,7 @@ class Intervals:
         """Each cell's one-sided p-value, for the side that its score is on."""
         clearance = self._clearance
         levels = np.where(clearance > 0, -np.inf, np.inf)
-        for spread, tail in self.terms:
+        for spread, tail in self._spreads:
             ratio = np.divide(clearance, spread, out=np.full_like(spread, np.inf), where=spread > 0)
             level = tail.log_probability(np.maximum(ratio, 0))
             levels = np.maximum(levels, np.where(np.isinf(spread), np.inf, level))

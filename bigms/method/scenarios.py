@@ -24,6 +24,7 @@ REGIONS: dict[str, Region] = {
     )
 }
 BASES = {basis.name: basis for basis in (Cell, Bounds, SmoothBand, LogitBand, Flexible)}
+SETTINGS = ("scenario", "tau", "alpha", "epsilon", "region", "design")
 
 
 def bases_of(inference: Inference) -> set[type[Basis]]:
@@ -62,19 +63,27 @@ class Scenario(NamedTuple):
     epsilon: float
     region: Region
     design: DesignName
+    tau_error: float = 0.0
+    """The standard error of τ, where it is the survey's own share of ones."""
 
     @classmethod
-    def of_row(cls, row: Mapping[str, Any]) -> "Scenario":
-        return cls(*(row[name] for name in cls._fields))._replace(region=REGIONS[row["region"]])
+    def of_row(cls, row: Mapping[str, Any], tau_error: float) -> "Scenario":
+        stored = cls(*(row[name] for name in SETTINGS))
+        return stored._replace(region=REGIONS[row["region"]], tau_error=tau_error)
+
+    @property
+    def threshold_variance(self) -> float:
+        """The variance of logit τ."""
+        return (self.tau_error / self.tau / (1 - self.tau)) ** 2
 
     @property
     def row(self) -> dict[str, Any]:
         """The leading columns of the output tables."""
-        return self._asdict() | {"region": self.region.name}
+        return dict(zip(SETTINGS, self, strict=False)) | {"region": self.region.name}
 
 
 def count_scenarios(inference: Inference) -> int:
-    total = math.prod(len(getattr(inference, name)) for name in Scenario._fields[1:])
+    total = math.prod(len(getattr(inference, name)) for name in SETTINGS[1:])
     if total > MAX_SCENARIOS:
         raise InputError(
             f"[inference] makes {total:,} scenarios, and the limit is {MAX_SCENARIOS:,}.",
@@ -83,14 +92,19 @@ def count_scenarios(inference: Inference) -> int:
     return total
 
 
-def list_scenarios(inference: Inference, share_of_ones: float, where: str = "") -> list[Scenario]:
+def list_scenarios(
+    inference: Inference, share_of_ones: float, where: str = "", mean_error: float = 0.0
+) -> list[Scenario]:
     if "mean" in inference.tau and not 0 < share_of_ones < 1:
         raise InputError(
             f'inference.tau is "mean", but the outcome is {share_of_ones:.0f} in every used '
             f"row{where}.",
             "Check data.outcome.",
         )
-    taus = [share_of_ones if tau == "mean" else tau for tau in inference.tau]
+    taus = [(share_of_ones, mean_error) if tau == "mean" else (tau, 0.0) for tau in inference.tau]
     named = [REGIONS[name] for name in inference.region]
     grid = itertools.product(taus, inference.alpha, inference.epsilon, named, inference.design)
-    return [Scenario(number, *values) for number, values in enumerate(grid)]
+    return [
+        Scenario(number, tau, alpha, epsilon, region, design, error)
+        for number, ((tau, error), alpha, epsilon, region, design) in enumerate(grid)
+    ]

@@ -31,7 +31,7 @@ def paper_design(name: str, heteroskedastic: bool) -> Design:
     truth = {"gpa": 1.0, "top": 0.4, "Intercept": -3.7}
     sigma = 0.2 * (1 + (gpa / 3 + top) ** 2) if heteroskedastic else 0.5
     means = special.ndtr((gpa + truth["top"] * top + truth["Intercept"]) / sigma)
-    model = Model(index="gpa + top", box=[-PAPER_BOX, PAPER_BOX])
+    model = Model(index="gpa + top", scale=1, box=[-PAPER_BOX, PAPER_BOX])
     target = pl.DataFrame({"gpa": [3.9], "top": [0]})
     return Design(name, cells, means, 0.5, model, truth, FixedCells(RESUME_SIZES), "fixed", target)
 
@@ -52,7 +52,7 @@ def logit_design(
     truth["Intercept"] = -float(index.min() + index.max()) / 2
     index += truth["Intercept"]
     means = special.expit(special.logit(tau) + spread * index / index.max())
-    model = Model(index=" + ".join(["age", *(f"C({column})" for column in effects)]))
+    model = Model(index=" + ".join(["age", *(f"C({column})" for column in effects)]), scale=1)
     return Design(name, cells, means, tau, model, truth, sampling)
 
 

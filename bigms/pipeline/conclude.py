@@ -100,7 +100,8 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
         groups, warnings = make_groups(
             job.model, draft.index, cells, moments, record.survey_design, examples
         )
-        fits = fit_scenarios(job, groups, partial(stages.map, are_brief=are_small(groups)))
+        run = partial(stages.map, are_brief=are_small(groups))
+        fits = fit_scenarios(job, groups, run, record.design.mean_errors)
     boundaries: Boundaries = {}
     if needed := needed_boundaries(job, groups):
         with stages.stage("boundary"):

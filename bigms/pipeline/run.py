@@ -25,6 +25,7 @@ from bigms.runtime.tasks import Executor, Stages, Threads
 from bigms.sources.parts import forget_rows
 from bigms.survey.checkpoint import TaskProfiler, checkpoint_root
 from bigms.survey.driver import Driver
+from bigms.survey.means import mean_errors
 from bigms.survey.passes import result_of
 from bigms.survey.points import PointSample
 from bigms.survey.quantiles import quantile_edges
@@ -72,13 +73,15 @@ def _run(job: Job, stages: Stages) -> Finished:
 
         cell_sums = CellSums(job.model.logit, write)
         points = sampled.points if sampled else None
-        doubts, survey, boundaries = driver.run(
+        doubts, survey, errors, boundaries = driver.run(
             replace(plan.rows, watched=checks.columns),
             checks.beside(cell_sums, plan.rows, points),
             result_of(cell_sums),
+            mean_errors(job, plan.rows, cell_sums),
             boundary_steps(plan, sampled, cell_sums, stages),
         )
         record = start_manifest(plan, survey, points, sampled.extent.ranges if sampled else {})
+        record.design.mean_errors.extend(errors)
         record.survey_warnings.extend([*doubts, *about_pooling(plan.rows, parts, stages.executor)])
         record.survey_warnings.extend(about_wild_values(sampled) if sampled else ())
         evidence = RowEvidence(plan, driver, survey, sampled, boundaries)

@@ -106,7 +106,8 @@ def _unknown_directions(fit: Fit) -> Iterator[str]:
     if (n := len(fit.solution.polytopes)) > 1:
         yield (
             f"Unknown directions: the bounds cover the {n} combinations that fit. If you know "
-            "which way the chance moves with a variable, say so in model.directions."
+            "which way the chance moves with a variable, say so in model.scale for the first term, "
+            "and in model.directions for a binned one."
         )
 
 

@@ -174,6 +174,10 @@ def _fit(record: Manifest, row: Row, coefficients: pl.DataFrame) -> Iterator[str
         yield "  The stated confidence level no longer vouches for the model."
     if region.has_index:
         yield from ("", *aligned(_bounds(record, row, coefficients), indent=2, numbers=True))
+        first = (row.get(result_name("directions", record.job.model.by)) or "").split("; ")[0]
+        if record.job.model.scale is None and first.endswith(" up or down"):
+            name = first.removesuffix(" up or down")
+            yield f"  The chance may rise or fall with {name}, and each label holds either way."
     yield ""
     labels = [["Label", "targets", "share of population"]]
     texts = {name: _ROWS[name] for name in ("one", "zero", "abstain")}

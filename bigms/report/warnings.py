@@ -183,8 +183,8 @@ def _about_band(group: Group, fit: Fit, band: Band) -> Iterator[str]:
         yield (
             f"The {band.name} fit cannot determine "
             f"{listing(itertools.compress(group.regressors.terms, is_free))}: separation, "
-            "collinear terms, or no rows near the threshold. It leaves open the targets that "
-            "depend on that."
+            "collinear terms, few clusters or events, or no rows near the threshold. It labels no "
+            "target that depends on that."
         )
 
 
@@ -214,7 +214,7 @@ def about_logit(fitted: Fitted, fit: Fit) -> Iterator[str]:
         yield f"The terms {listing(unknown)} are collinear, so the logit has no estimate of them."
     if np.isnan(logit.coefficients).any():
         yield "The logit did not converge, so its results are null."
-    elif is_known[0] and logit.coefficients[0] * group.constraints.scale < 0:
+    elif is_known[0] and all(logit.coefficients[0] * v.scale < 0 for v in group.variants):
         yield f"The logit gives {group.names[0]} the opposite sign to model.scale."
 
 

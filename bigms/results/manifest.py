@@ -67,6 +67,8 @@ class DesignRecord(Section):
     imputations: int = 1
     replicates: list[str]
     """The columns of replicate weights."""
+    mean_errors: list[float] = Field(default=[])
+    """The standard error of each group's share of ones, if a tau of "mean" needed a pass for it."""
 
 
 class SurveyColumns(Section):
@@ -129,13 +131,21 @@ class Manifest(Section):
 
     def upgraded(self) -> "Manifest":
         """Fill in the keys that an older format lacks, with the values that its run had."""
-        inference = self.job.inference
-        if self.format_version > 2 or not any(REGIONS[name].check for name in inference.region):
+        if self.format_version > 2:
             return self
-        job = self.job.model_copy(
-            update={"inference": inference.model_copy(update={"check": False})}
-        )
-        return self.model_copy(update={"job": job})
+        model, inference = self.job.model, self.job.inference
+        first = next(iter(self.directions), model.index.split("+")[0].strip())
+        assumed = {
+            name: "down" if model.bounds.get(name, model.box or (0, 1))[1] <= 0 else "up"
+            for name in model.interval_columns
+            if model.bins.get(name) != "auto" and name != first
+        }
+        has_check = any(REGIONS[name].check for name in inference.region)
+        sections = {
+            "model": model.model_copy(update={"directions": assumed | model.directions}),
+            "inference": inference.model_copy(update={"check": not has_check}),
+        }
+        return self.model_copy(update={"job": self.job.model_copy(update=sections)})
 
     @property
     def model(self) -> Model:

@@ -264,7 +264,8 @@ def _solve_again(
     )
     pending = []
     for position, row in enumerate(scenarios.iter_rows(named=True)):
-        number, scenario = position % len(groups), Scenario.of_row(row)
+        tau_error = row.get(result_name("tau_std_error", model.by)) or 0.0
+        number, scenario = position % len(groups), Scenario.of_row(row, tau_error)
         at = scenario.scenario, groups[number].span
         before = signs[at] + dropped[at] * (row["status"] == "relaxed")
         problems = [Problem.of(number, own, model, scenario) for own in (signs[at], before)]

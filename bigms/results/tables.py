@@ -44,6 +44,7 @@ YIELDING = (
     *("is_extrapolated", "n_extrapolated"),
     *("chance", "chance_lower", "chance_upper", "is_withdrawn", "n_withdrawn"),
     *("share_by_flexible", "share_withdrawn", "flexible_critical", "flexible_roughness"),
+    *("directions", "tau_std_error"),
 )
 _BY = "the columns of model.by"
 
@@ -129,6 +130,8 @@ SCENARIOS = Layout(
         "share_by_flexible": (pl.Float64, "The share whose label rests on the flexible fit."),
         "share_withdrawn": (pl.Float64, "The share whose label the check took away."),
         "n_withdrawn": (pl.Int64, "Targets whose label it took away."),
+        "directions": (pl.String, "Those that fit the signs, as in: age up; bmi up or down."),
+        "tau_std_error": (pl.Float64, 'The error of a tau of "mean", which the labels allow for.'),
         "flexible_critical": (pl.Float64, "The flexible band's half-width, in standard errors."),
         "flexible_roughness": (pl.Float64, "The variance that it adds for what the fit misses."),
     },

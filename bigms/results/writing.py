@@ -15,10 +15,10 @@ from bigms.method.binning import Points
 from bigms.method.chances import Flexible
 from bigms.method.fits import Fit, Fitted
 from bigms.method.flexible_tables import to_tables
-from bigms.method.groups import are_small
+from bigms.method.groups import Group, are_small
 from bigms.method.labels import COUNTS, SHARES, Case, Labelled, Labeller, cases_of, weigh_cells
 from bigms.method.logit import Spread
-from bigms.method.scenarios import Scenario
+from bigms.method.scenarios import SETTINGS
 from bigms.results.tables import (
     BOUNDARIES,
     CELLS,
@@ -148,12 +148,12 @@ def label_block(
 
 
 def scenario_table(fitted: Fitted, tally: Tally, renames: dict[str, str]) -> pl.DataFrame:
-    rows = [_scenario_row(fit) | tally.of(fit) for fit in fitted.fits]
+    rows = [_scenario_row(fit, fitted.groups[fit.group]) | tally.of(fit) for fit in fitted.fits]
     columns = {name: [row[name] for row in rows] for name in rows[0]}
     return SCENARIOS.frame(columns, _keys(fitted, [fit.group for fit in fitted.fits], renames))
 
 
-def _scenario_row(fit: Fit) -> dict[str, Any]:
+def _scenario_row(fit: Fit, group: Group) -> dict[str, Any]:
     log_p, relaxation = fit.log_p_value, fit.relaxation
     is_widened = relaxation and relaxation.log_alpha is not None
     return fit.scenario.row | {
@@ -167,6 +167,8 @@ def _scenario_row(fit: Fit) -> dict[str, Any]:
         "alpha_used": math.exp(fit.log_alpha_used) if is_widened else fit.scenario.alpha,
         "log10_alpha_used": fit.log_alpha_used / math.log(10),
         "optimality_gap": relaxation.gap if relaxation else None,
+        "directions": fit.directions(group),
+        "tau_std_error": fit.scenario.tau_error,
         "flexible_critical": fit.flexible and fit.flexible.band.critical,
         "flexible_roughness": fit.flexible and fit.flexible.band.roughness,
     }
@@ -261,7 +263,7 @@ def flexible_tables(fitted: Fitted, renames: dict[str, str]) -> dict[str, pl.Dat
 def _leading(fits: Sequence[Fit], lengths: Sequence[int]) -> dict[str, Any]:
     fit = np.repeat(np.arange(len(fits)), lengths)
     values = zip(*(fit.scenario.row.values() for fit in fits), strict=True)
-    return {name: pl.Series(own)[fit] for name, own in zip(Scenario._fields, values, strict=True)}
+    return {name: pl.Series(each)[fit] for name, each in zip(SETTINGS, values, strict=True)}
 
 
 def _keys(fitted: Fitted, groups: list[int], renames: dict[str, str]) -> pl.DataFrame | None:

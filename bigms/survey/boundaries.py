@@ -12,6 +12,7 @@ from bigms.method.bands import Boundaries, Boundary, BoundaryKey
 from bigms.method.boundary import Estimator, Iterate, Sample
 from bigms.method.newton import NewtonStep, RowSums, final_boundary
 from bigms.method.placing import GroupFormulas
+from bigms.method.support import level_directions, with_thin_levels
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.tasks import Stages
@@ -19,6 +20,7 @@ from bigms.runtime.text import describe_cell
 from bigms.survey.passes import Batch, Found, Partial, RowPass, Rows, Steps, result_of
 from bigms.survey.scan import CellSums
 from bigms.survey.scores import Named, Scored, ScorePass, Variance
+from bigms.survey.support import Support
 
 _MOST_PASSES, _MOST_ROUGH_PASSES = 40, 12
 # Slices that stay in the processor's cache. Smaller ones make the threads queue for the GIL.
@@ -140,11 +142,16 @@ def fit_boundaries(
             found[key].append(Boundary(iterate.coefficients, failure=failure))
         else:
             pending += [_Pending(key, iterate, mark, moves) for mark in strata.imputations]
+    levels = [
+        level_directions(f.terms, s.matrix)
+        for f, s in zip(formulas.regressors, samples, strict=True)
+    ]
+    supporting = [Support(formulas)] * any(map(len, levels))
     for _ in range(_MOST_PASSES):
         if not pending:
             break
         passing, pending = pending, []
-        results = yield from result_of(NewtonSums(strata.sizes, formulas, passing))
+        results, *support = yield [NewtonSums(strata.sizes, formulas, passing), *supporting]
         for number, (key, iterate, mark, moves) in enumerate(passing):
             if number not in results:
                 empty = "no rows near the threshold in some imputation"
@@ -154,7 +161,12 @@ def fit_boundaries(
             step = NewtonStep(needed[key], iterate, rows, moves, variance.covariance)
             is_last, share = step.progress(samples[key.group])
             if is_last:
-                found[key].append(step.boundary(design, variance.df))
+                boundary = step.boundary(design, variance.df)
+                for sums in support:
+                    boundary = with_thin_levels(
+                        boundary, key.tau, levels[key.group], sums[key.group], n_imputations
+                    )
+                found[key].append(boundary)
                 continue
             moved = replace(iterate, coefficients=iterate.coefficients + share * step.changes[0])
             pending.append(
