@@ -35,10 +35,6 @@ from bigms.runtime.tasks import Executor, Stages
 from bigms.survey.checkpoint import TaskProfiler
 
 _SET_BY_THE_SCAN = ("index", "cells", "by", "intervals", "bins")
-_SAMPLED_SHARES = (
-    "A refit reads no rows, so its shares of the population are estimated from the sample of them "
-    "in points.parquet."
-)
 
 
 def refit_job(saved: Saved, job: Job, executor: Executor) -> Finished:
@@ -66,7 +62,7 @@ def refit_job(saved: Saved, job: Job, executor: Executor) -> Finished:
             "format_version": manifest.FORMAT_VERSION,
             "survey_warnings": [*record.survey_warnings, *_lacking(record)],
             "files": [],
-            "warnings": [_SAMPLED_SHARES] * (record.columns.points == "sample"),
+            "warnings": list(_without_rows(record, job)),
         }
     )
 
@@ -109,6 +105,20 @@ class _SavedEvidence:
 
     def shares(self, fitted: Fitted) -> Floats:
         return population_shares(fitted, self.saved.points, self.stages)
+
+
+def _without_rows(record: manifest.Manifest, job: Job) -> Iterator[str]:
+    if record.columns.points == "sample":
+        yield (
+            "A refit reads no rows, so its shares of the population are estimated from the sample "
+            "of them in points.parquet."
+        )
+    is_exact = record.columns.is_pooled or record.survey_design.has_independent_rows
+    if "mean" in job.inference.tau and not (is_exact or record.design.mean_errors):
+        yield (
+            'A refit reads no rows, so it can only bound the error of tau = "mean". A run with '
+            "that tau may label more."
+        )
 
 
 def _lacking(record: manifest.Manifest) -> Iterator[str]:

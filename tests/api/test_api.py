@@ -79,7 +79,7 @@ def test_temporary_files_go_with_the_result_and_save_keeps_them(work, monkeypatc
 @pytest.mark.parametrize(
     "change",
     [
-        {"tau": [0.3, "mean"], "alpha": 0.2, "region": ["finite", "guarded"]},
+        {"tau": [0.3, 0.6], "alpha": 0.2, "region": ["finite", "guarded"]},
         {"grid": {"x": range(9)}, "box": (-3, 3), "rule": "randomize"},
         {"targets": pl.DataFrame({"x": [2.5], "g": "b", "half": 1, "lower": 0})},
     ],
@@ -160,7 +160,7 @@ def test_no_rows_and_no_values_are_no_error():
 
 def test_warnings_reach_python_and_a_rejection_is_a_result():
     with pytest.warns(bigms.BigmsWarning, match="reject the model") as caught:
-        result = bigms.fit(ROWS, "1 - y ~ x")
+        result = bigms.fit(ROWS, "1 - y ~ x", scale=1)
     assert (result.scenarios["status"][0], caught[0].filename) == ("rejected", __file__)
 
 

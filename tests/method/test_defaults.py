@@ -17,7 +17,10 @@ def test_without_a_scale_a_label_holds_under_both_directions(work):
     assert rising.targets["label"].to_list() == [0, 0, 0, None, None]
     assert free.targets["label"].to_list() == [None, None, 0, None, None]
     assert (
-        free.targets.filter(label=None).select(pl.col.lower < 0, pl.col.upper > 0).to_numpy().all()
+        free.targets.filter(pl.col.label.is_null())
+        .select(pl.col.lower < 0, pl.col.upper > 0)
+        .to_numpy()
+        .all()
     )
     assert free.scenarios["directions", "share_zero"].row(0) == ("x up or down", 3000 / 3240)
     assert free.coefficients.equals(rising.coefficients)
@@ -62,6 +65,9 @@ def test_the_error_of_the_mean_is_that_of_one_pooled_cell_and_widens_the_bands()
     tau, error = pooled.scenarios["tau", "tau_std_error"].row(0)
     assert error == pytest.approx(pooled.cells["std_error"].item())
     assert by_cell.scenarios["tau_std_error"].item() == pytest.approx(error)
+    later = bigms.fit(rows.with_columns(pl.col.x.round()), "y ~ x + d", **keys).refit(tau="mean")
+    assert later.scenarios["tau_std_error"].item() > error
+    assert "only bound" in "".join(later.warnings)
     known = pooled.refit(tau=tau).scenarios["share_abstain"].item()
     assert pooled.scenarios["share_abstain"].item() > known
     assert pooled.predict(pooled.targets["x", "v"])["label"].equals(pooled.targets["label"])

@@ -24,6 +24,7 @@ def survey(seed=0, u_effect=1, v_effect=2, n=6000):
 @pytest.mark.parametrize("u_sign", [1, -1])
 def test_bounds_equal_a_literal_program_and_cover_the_truth(u_sign, v_sign, work):
     keys = {"scale": u_sign, "bounds": {"v": [-inf, 0]} if v_sign < 0 else {}, "epsilon": 0.01}
+    keys["directions"] = {"v": "up"} if v_sign > 0 else {}
     result = work.run(
         survey(0, u_sign, 2 * v_sign), index="u + v + d", bins=EDGES, grid=GRID, **keys
     )
@@ -114,7 +115,6 @@ def test_values_outside_the_edges_count_only_in_used_rows(work):
         ({"index": "u + v + I(v**2)"}, "plain term"),
         ({"index": "u + C(v)"}, "plain term"),
         ({"index": "u + d"}, "has no variable 'v'"),
-        ({"bounds": {"v": [-1, 1]}}, "needs a known sign"),
         ({"grid": None, "bins": {}, "intervals": {"v": ["d", "w"]}}, "cannot be the targets"),
         ({"directions": {"d": "up"}}, "no binned or interval variable"),
         ({"directions": {"v": "down"}, "bounds": {"v": [1, 2]}}, "rule out"),
@@ -168,6 +168,7 @@ def test_a_wrongly_assumed_direction_in_nhanes_is_warned_of(work):
     keys = {"outcome": "Diabetes = 'Yes'", "where": "Age >= 20", "tau": 0.1, "weight": "WTMEC2YR"}
     keys |= {"cluster": "SDMVPSU", "strata": "SDMVSTRA", "index": "decade + Poverty"}
     keys |= {"derive": {"decade": "FLOOR(Age / 10) * 10"}, "bins": {"Poverty": {"quantiles": 3}}}
+    keys["directions"] = {"Poverty": "up"}
     result = work.run(str(SHARED / "data/nhanes_2009_2012.csv"), **keys)
     assert "direction of Poverty is assumed to be up" in result.warnings
     assert "point the other way" in result.warnings
