@@ -16,7 +16,17 @@ from bigms.sql.types import Family
 REPORT: Final = "report.html"
 # Each version only adds files, columns and keys, so one reader serves all.
 FORMAT_VERSION: Final = 3
-_PACKAGES = ("dask", "formulaic", "highspy", "numpy", "pandas", "polars", "pyarrow", "scipy")
+_PACKAGES = (
+    "dask",
+    "formulaic",
+    "highspy",
+    "numba",
+    "numpy",
+    "pandas",
+    "polars",
+    "pyarrow",
+    "scipy",
+)
 _OPTIONAL = ("deltalake", "pyreadstat", "s3fs")
 Row = dict[str, Any]
 

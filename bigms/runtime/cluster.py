@@ -18,14 +18,14 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import dask.system
-from dask.task_spec import Task, TaskRef
+from dask import task_spec
 from dask.utils import key_split
 from distributed import Client, KilledWorker, LocalCluster
 from distributed.versions import VersionMismatchWarning
 
 from bigms.runtime.errors import BigmsError, InputError
 from bigms.runtime.process import describe_build
-from bigms.runtime.tasks import Graph, Key, OnProgress
+from bigms.runtime.tasks import Graph, Key, OnProgress, TaskRef
 from bigms.runtime.text import first_line
 
 _LOOPBACK = "127.0.0.1"
@@ -180,13 +180,14 @@ def local_cluster(n_workers: int, n_threads: int | None, patience: float) -> Ite
         yield executor
 
 
-def seal(graph: Graph) -> dict[Key, Task]:
+def seal(graph: Graph) -> dict[Key, task_spec.Task]:
     opener, build, tasks = _opener(), describe_build(), {}
     for key, (function, args) in graph.calls.items():
         places = [i for i, arg in enumerate(args) if isinstance(arg, TaskRef)]
         constants = [None if i in places else arg for i, arg in enumerate(args)]
         payload = pickle.dumps((function, constants, places))
-        tasks[key] = Task(key, opener, build, payload, *(args[i] for i in places))
+        inputs = (task_spec.TaskRef(args[i].key) for i in places)
+        tasks[key] = task_spec.Task(key, opener, build, payload, *inputs)
     return tasks
 
 

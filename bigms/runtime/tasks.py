@@ -4,13 +4,14 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import Any, NamedTuple, Protocol
 
-import dask.system
-import dask.threaded
-from dask.task_spec import Task, TaskRef
+import polars as pl
 
+from bigms.runtime.process import Stopped
 from bigms.runtime.progress import Observer
 
 Key = tuple[str, int]
@@ -19,6 +20,10 @@ OnProgress = Callable[[int, int], None]
 
 
 _TURN = threading.Lock()
+
+
+class TaskRef(NamedTuple):
+    key: Key
 
 
 class Call(NamedTuple):
@@ -76,29 +81,43 @@ class Executor(Protocol):
 
 
 class Threads:
-    """Runs tasks in this process. Polars, NumPy and HiGHS release the interpreter lock."""
+    """Runs tasks in this process. Polars, the kernels and HiGHS release the interpreter lock."""
 
     def __init__(self, n_threads: int | None = None) -> None:
-        self.n_threads: int = n_threads or dask.system.CPU_COUNT
+        self.n_threads = n_threads or pl.thread_pool_size()
 
     def compute(
         self, graph: Graph, wanted: Sequence[TaskRef], on_progress: OnProgress
     ) -> list[Any]:
-        def after_task(key: Any, result: Any, tasks: Any, state: Any, worker: Any) -> None:
-            on_progress(len(state["finished"]), len(graph.calls))
+        pool, submitted = ThreadPoolExecutor(self.n_threads), dict[Key, Future[Any]]()
 
-        tasks = {key: Task(key, function, *args) for key, (function, args) in graph.calls.items()}
-        keys = [reference.key for reference in wanted]
-        callbacks = [(None, None, None, after_task, None)]
-        pool = dask.threaded.ContextAwareThreadPoolExecutor(self.n_threads)
+        def submit(task: TaskRef) -> Future[Any]:
+            # A task starts after those that it waits for, so the threads cannot all be waiting.
+            if task.key not in submitted:
+                function, args = graph.calls[task.key]
+                given = [submit(arg) if isinstance(arg, TaskRef) else arg for arg in args]
+                submitted[task.key] = pool.submit(copy_context().run, _call, function, given)
+            return submitted[task.key]
+
+        is_stopped = False
         try:
-            values = dask.threaded.get(tasks, keys, pool=pool, callbacks=callbacks)
-        except Exception:
-            # Running tasks finish before their folder is removed. A signal does not wait for them.
-            pool.shutdown(cancel_futures=True)
+            futures = list(map(submit, wanted))
+            # A result is then freed as soon as the last task that takes it has ended.
+            submitted.clear()
+            for done, future in enumerate(as_completed(futures), 1):
+                future.result()
+                on_progress(done, len(futures))
+            return [future.result() for future in futures]
+        except (KeyboardInterrupt, Stopped):
+            is_stopped = True
             raise
-        pool.shutdown()
-        return list(values)
+        finally:
+            # Running tasks finish before their folder is removed. A signal does not wait for them.
+            pool.shutdown(wait=not is_stopped, cancel_futures=True)
+
+
+def _call(function: Callable[..., Any], args: list[Any]) -> Any:
+    return function(*(arg.result() if isinstance(arg, Future) else arg for arg in args))
 
 
 class Stages:
