@@ -12,11 +12,13 @@ import numpy as np
 import polars as pl
 import scipy
 
-from bigms.method.flexible_basis import Basis
-from bigms.method.flexible_roughness import Roughness
+from bigms.method.flexible_basis import Basis, nearest
+from bigms.method.flexible_roughness import Calibration, Roughness
 from bigms.runtime.arrays import Bools, Floats, Ints
 
-_DRAWS = 600
+# The working variance counts for as many degrees of freedom.
+WORKING_DF = 30
+_DRAWS = 1_000
 # What no box can show: misfit on a finer scale than the boxes, in proportion and at the least.
 _UNSEEN_FACTOR, _LEAST_ROUGHNESS = 1.5, 0.04**2
 # The share of the misfit that a whole neighbourhood has in common.
@@ -49,6 +51,8 @@ class FlexibleBand:
     tau: float
     critical: float
     roughness: float
+    shift: float = 0.0
+    """The outcomes may cross τ at this index, and not at 0. That side's labels wait for it."""
 
     @property
     def is_silent(self) -> bool:
@@ -64,7 +68,8 @@ class FlexibleBand:
         is_open = estimates.is_unseen | estimates.is_outside | estimates.is_thin
         index = self.index(estimates)
         margin = self.critical * np.sqrt(estimates.variance + self.roughness)
-        return np.where(is_open, -np.inf, index - margin), np.where(is_open, np.inf, index + margin)
+        lower, upper = index - margin - max(self.shift, 0), index + margin - min(self.shift, 0)
+        return np.where(is_open, -np.inf, lower), np.where(is_open, np.inf, upper)
 
     def chance_limits(self, estimates: Estimates) -> tuple[Floats, Floats]:
         """The band around the chance."""
@@ -99,6 +104,7 @@ class FlexibleFit:
     is_thin: list[Bools]
     """For each variable, by its values."""
     roughness: Roughness
+    calibration: Calibration
     people: People
     failure: str | None = None
 
@@ -108,7 +114,18 @@ class FlexibleFit:
         none, basis = np.zeros(0), Basis([], np.zeros((0, 2), int))
         people = People(np.zeros((0, 0)), none, np.zeros(0, int))
         roughness, ranges = Roughness(none, none, none, none, none), np.zeros((0, 2))
-        return cls(basis, none, np.zeros((0, 0)), 0.0, ranges, [], roughness, people, reason)
+        return cls(
+            basis,
+            none,
+            np.zeros((0, 0)),
+            0.0,
+            ranges,
+            [],
+            roughness,
+            Calibration(none, none, none, none),
+            people,
+            reason,
+        )
 
     @property
     def variables(self) -> list[str]:
@@ -135,7 +152,7 @@ class FlexibleFit:
                 slack = 1e-6 * (high - low)
                 is_outside |= (numbers < low - slack) | (numbers > high + slack)
             if self.is_thin[j].any():
-                is_thin |= self.is_thin[j][positions[j].round().astype(int)]
+                is_thin |= self.is_thin[j][nearest(positions[j])]
         return Estimates(log_odds, variance, is_unseen, is_outside, is_thin & ~is_unseen)
 
     def band(self, tau: float, alpha: float, tolerance: float) -> FlexibleBand:
@@ -150,19 +167,21 @@ class FlexibleFit:
         roughness = float(misfits.mean())
         index, error = draws.log_odds - threshold, np.sqrt(draws.variance + roughness)
         clarity = np.abs(index) / error
+        if clarity.max() <= np.quantile(
+            (np.abs(draws.of_fit) / error[:, None]).max(axis=0), 1 - alpha
+        ):
+            return FlexibleBand(tau, np.inf, roughness)
         # Each draw's error toward the label that the person would get, in standard errors.
         toward = draws.of_fit + draws.of_misfit * np.sqrt(misfits).astype(np.float32)
         toward *= (np.sign(index) / error).astype(np.float32)[:, None]
-        if clarity.max() <= np.quantile(np.abs(toward).max(axis=0), 1 - alpha):
-            return FlexibleBand(tau, np.inf, roughness)
-        least = float(scipy.special.stdtrit(self.df, 1 - alpha))
+        least = float(scipy.special.stdtrit(self.df + WORKING_DF, 1 - alpha))
         order = np.argsort(-clarity)[: np.count_nonzero(clarity > least)]
         is_wrong = toward[order] > clarity[order, None]
         wrong = np.cumsum(is_wrong * self.people.share[order, None], axis=0)
         is_over = (wrong > tolerance).mean(axis=1) > alpha
         # The margin leaves that person, and all who are the same, open despite rounding.
         critical = clarity[order[is_over.argmax()]] * (1 + 1e-9) if is_over.any() else least
-        return FlexibleBand(tau, float(critical), roughness)
+        return FlexibleBand(tau, float(critical), roughness, self.calibration.shift(threshold))
 
     @cached_property
     def _draws(self) -> "_Draws":
@@ -172,7 +191,9 @@ class FlexibleFit:
             return random.standard_normal((count, _DRAWS), np.float32)  # type: ignore[return-value]
 
         # The variance is itself an estimate.
-        scale = np.sqrt(self.df / scipy.special.chdtri(self.df, random.random(_DRAWS)))
+        scale = np.sqrt(
+            self.df / scipy.special.chdtri(self.df, (np.arange(_DRAWS) * 0.618034 + 0.5) % 1)
+        )
         moves = np.linalg.cholesky(self.covariance) @ normal(len(self.coefficients)) * scale
         shared = normal(people.neighbourhood.max() + 1)[people.neighbourhood]
         misfit = _SHARED_MISFIT**0.5 * shared + (1 - _SHARED_MISFIT) ** 0.5 * normal(len(shared))
@@ -197,10 +218,10 @@ class FlexibleFit:
         for j, variable in enumerate(self.basis.variables):
             places = np.arange(len(variable.values))
             if variable.is_number and len(places) > 10:
-                nearest = self.people.positions[j].round().astype(int)
+                knots = nearest(self.people.positions[j])
                 ranks = np.arange(1, 10) / 10
                 places = np.unique(
-                    np.quantile(nearest, ranks, weights=self.people.share, method="inverted_cdf")
+                    np.quantile(knots, ranks, weights=self.people.share, method="inverted_cdf")
                 )
             chance, slopes = self._mean_chances(j, places)
             variance = np.einsum("ij,ij->i", slopes @ self.covariance, slopes) + _LEAST_ROUGHNESS

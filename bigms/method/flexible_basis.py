@@ -1,14 +1,16 @@
 """The columns of the flexible fit.
 
 Each variable has a short table of features: a row for each of its levels, or for each of its
-knots, between which the features are linear. Every column is the product of two features, with
-feature 0 the constant 1. A category with many levels has a sparse indicator for each instead.
+knots, between which the features are linear. Every column is the product of three features, with
+feature 0 the constant 1. A category with many levels has a sparse indicator for each instead, and
+so has each knot of a strong number, for the detail that its cosines are too smooth to follow.
 """
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import imul
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +18,15 @@ import polars as pl
 import scipy
 
 from bigms.runtime.arrays import Floats, Ints
+from bigms.runtime.kernels import kernel
 
-_KNOT_RANKS = np.array([0, 0.002, 0.01, *np.arange(1, 32) / 32, 0.99, 0.998, 1])
-_COSINES, _PAIRED_COSINES = 8, 4
-_MOST_DENSE_LEVELS, _MOST_PAIR_COLUMNS = 20, 400
+_TAIL_RANKS = [0, 0.002, 0.01, 0.99, 0.998, 1]
+_COSINES, _PAIRED_COSINES, _DETAILED = 8, 4, 4
+_MOST_DENSE_LEVELS, _MOST_PAIR_COLUMNS, _MOST_TRIPLE_COLUMNS = 20, 400, 80
 # Up to this many variables, every pair has a block. Past it, only the pairs of the strongest few.
 _ALL_PAIRED, _STRONGEST = 7, 4
 # Rows whose columns fit the processor's cache.
-_SLICE_ROWS = 2048
+_SLICE_ROWS, _COMPILED_ROWS = 4096, 40_000
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,14 @@ class Variable:
     is_number: bool
     features: Floats
     """Shape: values × features. A number's are its straight term, then cosines of its rank."""
+    is_sparse: bool = False
+    """Whether each of its values has an indicator."""
 
     @classmethod
-    def of(cls, values: pl.Series, weight: Floats, ones: Floats, is_category: bool) -> "Variable":
-        """Choose the knots or levels from weighted points."""
+    def of(
+        cls, values: pl.Series, weight: Floats, ones: Floats, is_category: bool, n_gaps: int
+    ) -> "Variable":
+        """Choose the levels, or knots at `n_gaps` equal steps of rank, from weighted points."""
         is_number = values.dtype.is_numeric() and not is_category
         kind: type[pl.DataType] = pl.Float64 if values.dtype.is_numeric() else pl.String
         kind = pl.Int64 if values.dtype.is_integer() and not is_number else kind
@@ -48,22 +55,25 @@ class Variable:
         distinct = points.group_by("value").agg(shares)
         if is_number:
             distinct = distinct.filter(pl.col("value").is_finite()).sort("value")
-            knots, features = _curves(distinct["value"].to_numpy(), distinct["weight"].to_numpy())
+            knots, features = _curves(
+                distinct["value"].to_numpy(), distinct["weight"].to_numpy(), n_gaps
+            )
             return cls(pl.Series(values.name, knots), True, features)
         distinct = distinct.sort("weight", "ones", "value", descending=True)
         features = np.zeros((len(distinct), 0))
         if 1 < len(distinct) <= _MOST_DENSE_LEVELS:
             contrasts = scipy.linalg.helmert(len(distinct)).T
             features = _standardised(contrasts, distinct["weight"].to_numpy())
-        return cls(distinct["value"].alias(values.name), False, features)
+        return cls(
+            distinct["value"].alias(values.name),
+            False,
+            features,
+            len(distinct) > _MOST_DENSE_LEVELS,
+        )
 
     @property
     def name(self) -> str:
         return self.values.name
-
-    @property
-    def is_sparse(self) -> bool:
-        return not self.is_number and len(self.values) > _MOST_DENSE_LEVELS
 
     @property
     def has_levels(self) -> bool:
@@ -86,23 +96,23 @@ class Variable:
         return found.cast(pl.Float64).to_numpy()
 
 
-def _curves(values: Floats, share: Floats) -> tuple[Floats, Floats]:
+def _curves(values: Floats, share: Floats, n_gaps: int) -> tuple[Floats, Floats]:
     """The knots and features of a number, from its distinct values and their shares."""
     below = np.cumsum(share) / share.sum()
 
     def at_ranks(ranks: Floats) -> Ints:
         return np.searchsorted(below, ranks - 1e-7).clip(max=len(values) - 1)
 
-    kept = np.arange(len(values))
-    if len(values) > len(_KNOT_RANKS):
+    kept, wanted = np.arange(len(values)), np.r_[_TAIL_RANKS, np.arange(1, n_gaps) / n_gaps]
+    if len(values) > len(wanted):
         # A heavy value, such as no income, may differ from its neighbours, so they are knots too.
         heavy = np.flatnonzero(share > 1 / 16)
-        kept = np.unique(np.r_[at_ranks(_KNOT_RANKS), heavy - 1, heavy + 1].clip(0, kept[-1]))
+        kept = np.unique(np.r_[at_ranks(wanted), heavy - 1, heavy + 1].clip(0, kept[-1]))
     knots = values[kept]
     if len(knots) == 1:
         return knots, np.zeros((1, 0))
     position = np.interp(values, knots, np.arange(len(knots)))
-    mass = np.bincount(position.round().astype(int), share, len(knots)).astype(float)
+    mass = np.bincount(nearest(position), share, len(knots)).astype(float)
     # The straight term stops at a fence, so that no outlier has leverage.
     low, high = values[at_ranks(np.array([0.01, 0.99]))]
     straight = knots.clip(2 * low - high, 2 * high - low) if low < high else np.arange(len(knots))
@@ -124,7 +134,7 @@ class Block(NamedTuple):
     """Some columns that share one prior variance."""
 
     kind: str
-    """`intercept`, `straight`, `bend`, `pair` or `sparse`."""
+    """`intercept`, `straight`, `bend`, `pair`, `triple`, `detail` or `levels`."""
     size: int
     n_pairs: int = 1
 
@@ -138,7 +148,7 @@ class Basis:
 
     variables: list[Variable]
     factors: Ints
-    """The two features of each product. They are numbered from 1, through the variables."""
+    """The three features of each product. They are numbered from 1, through the variables."""
 
     @cached_property
     def sparse_starts(self) -> dict[int, int]:
@@ -155,21 +165,38 @@ class Basis:
         """The rows' positions in each variable's table. Shape: variables × rows."""
         return np.array([v.locate(values.get_column(v.name)) for v in self.variables])
 
+    @cached_property
+    def _table(self) -> tuple[Floats, Ints, Ints]:
+        """All features and their slopes in one table; each variable's first row and feature."""
+        widths = [variable.features.shape[1] for variable in self.variables]
+        rows = np.cumsum([0, *(len(variable.values) for variable in self.variables)])
+        table = np.zeros((rows[-1], 2, max(widths)))
+        for variable, start, width in zip(self.variables, rows, widths, strict=False):
+            part = table[start : start + len(variable.values), :, :width]
+            part[:, 0], part[:-1, 1] = variable.features, np.diff(variable.features, axis=0)
+        return table, rows, np.cumsum([1, *widths])
+
     def slices(self, positions: Floats) -> Iterator[tuple[slice, "Columns"]]:
         """Yield the columns of a few rows at a time."""
         for start in range(0, positions.shape[1], _SLICE_ROWS):
             rows = slice(start, start + _SLICE_ROWS)
-            yield rows, self.columns(positions[:, rows])
+            yield rows, self.columns(positions[:, rows], positions.shape[1] > _COMPILED_ROWS)
 
-    def columns(self, positions: Floats) -> "Columns":
-        features = [np.ones((1, positions.shape[1]))]
-        for variable, position in zip(self.variables, positions, strict=True):
-            code, table = position.astype(int), variable.features.T
-            slopes = np.diff(table, append=table[:, -1:])
-            features.append(table[:, code] + (position - code) * slopes[:, code])
-        stacked = np.vstack(features)
-        dense = (stacked[self.factors[:, 0]] * stacked[self.factors[:, 1]]).T
-        levels = [positions[j].astype(int) + start for j, start in self.sparse_starts.items()]
+    def columns(self, positions: Floats, is_compiled: bool = False) -> "Columns":
+        """The matrix Z of some rows. Only many rows repay loading the compiled loop."""
+        table, first_rows, first_features = self._table
+        if is_compiled:
+            dense = np.empty((positions.shape[1], len(self.factors)))
+            _multiply(dense, positions, *self._table, self.factors.T.astype(np.uint32))
+        else:
+            features = [np.ones((positions.shape[1], 1))]
+            for j, width in enumerate(np.diff(first_features)):
+                code = positions[j].astype(int)
+                value, slope = table[first_rows[j] + code, :, :width].transpose(1, 0, 2)
+                features.append(value + (positions[j] - code)[:, None] * slope)
+            stacked = np.hstack(features)
+            dense = reduce(imul, (stacked.take(factor, axis=1) for factor in self.factors.T))
+        levels = [nearest(positions[j]) + start for j, start in self.sparse_starts.items()]
         return Columns(dense, levels, self.n_columns)
 
     def times(self, positions: Floats, coefficients: Floats) -> Floats:
@@ -185,6 +212,32 @@ class Basis:
         for rows, columns in self.slices(positions):
             columns.add_to(totals, values[rows], unit[rows])
         return totals
+
+
+def nearest(position: Floats) -> Ints:
+    """The level, or the nearest knot. Halfway is the upper one, whatever the rounding."""
+    return (position + (0.5 + 1e-9)).astype(int)
+
+
+@kernel("dense")
+def _multiply(
+    dense: Floats,
+    positions: Floats,
+    table: Floats,
+    first_rows: Ints,
+    first_features: Ints,
+    factors: Ints,
+) -> None:
+    features, first, second, third = np.ones(first_features[-1]), factors[0], factors[1], factors[2]
+    for i in range(len(dense)):
+        for j in range(len(positions)):
+            code = int(positions[j, i])
+            fraction, row = positions[j, i] - code, np.uint64(first_rows[j] + code)
+            start = np.uint64(first_features[j])
+            for k in range(np.uint64(first_features[j + 1]) - start):
+                features[start + k] = table[row, 0, k] + fraction * table[row, 1, k]
+        for k in range(np.uint64(len(first))):
+            dense[i, k] = features[first[k]] * features[second[k]] * features[third[k]]
 
 
 class Columns(NamedTuple):
@@ -211,11 +264,14 @@ class Columns(NamedTuple):
 
     def add_to(self, totals: Floats, values: Floats, unit: Ints) -> None:
         """Add each row's value·z to its unit's row of `totals`."""
-        kept, place = np.unique(unit, return_inverse=True)
-        adder = scipy.sparse.csr_array((values, (place, np.arange(len(unit)))))
+        is_kept = np.bincount(unit) > 0
+        kept, place = np.flatnonzero(is_kept), (np.cumsum(is_kept) - 1)[unit]
+        adder = scipy.sparse.csc_array(
+            (values, place, np.arange(len(unit) + 1)), (len(kept), len(unit))
+        )
         totals[kept, : self.dense.shape[1]] += adder @ self.dense
         for level in self.levels:
-            np.add.at(totals, (unit, level), values)
+            np.add.at(totals.reshape(-1), unit * self.n_columns + level, values)
 
     def add_products(self, products: Floats, weight: Floats) -> None:
         """Add Σ weight·zz′ to the lower triangle of `products`; see `symmetric`."""
@@ -245,10 +301,10 @@ def choose_columns(
     variables: list[Variable], strongest: Sequence[int]
 ) -> tuple[Basis, list[Block]]:
     """Lay out the main effects and the pairs. `strongest` has the variables' numbers, in order."""
-    factors, blocks = [(0, 0)], [Block("intercept", 1)]
+    factors, blocks = [(0, 0, 0)], [Block("intercept", 1)]
 
-    def add(kind: str, products: list[tuple[int, int]], n_pairs: int = 1) -> None:
-        factors.extend(products)
+    def add(kind: str, products: Sequence[tuple[int, ...]], n_pairs: int = 1) -> None:
+        factors.extend((*product, 0, 0)[:3] for product in products)
         blocks.extend([Block(kind, len(products), n_pairs)] * bool(products))
 
     # The features that a variable brings to a block of its own, and to the block that pairs share.
@@ -256,8 +312,8 @@ def choose_columns(
     for variable in variables:
         features = range(start, start := start + variable.features.shape[1])
         straight, bends = (features[:1], features[1:]) if variable.is_number else (features, ())
-        add("straight", [(k, 0) for k in straight])
-        add("bend", [(k, 0) for k in bends])
+        add("straight", [(k,) for k in straight])
+        add("bend", [(k,) for k in bends])
         curved.append(bends[:_PAIRED_COSINES] or straight)
         plain.append(bends[:1] or straight)
     paired = [j for j in strongest if plain[j]]
@@ -275,5 +331,22 @@ def choose_columns(
             else:
                 shared.append(products)
     add("pair", list(itertools.chain(*shared)), len(shared))
-    blocks += [Block("sparse", len(v.values)) for v in variables if v.is_sparse]
+    room = _MOST_TRIPLE_COLUMNS
+    for triple in sorted(itertools.combinations(range(n_curved), 3), key=max):
+        triples = list(itertools.product(*(plain[paired[place]] for place in triple)))
+        if len(triples) <= room:
+            room -= len(triples)
+            add("triple", triples)
+    detailed = [
+        j for j in paired if variables[j].is_number and len(variables[j].values) > _COSINES + 1
+    ]
+    variables = [
+        replace(v, is_sparse=True) if j in detailed[:_DETAILED] else v
+        for j, v in enumerate(variables)
+    ]
+    blocks += [
+        Block("detail" if v.is_number else "levels", len(v.values))
+        for v in variables
+        if v.is_sparse
+    ]
     return Basis(variables, np.array(factors)), blocks

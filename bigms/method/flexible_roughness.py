@@ -1,4 +1,4 @@
-"""Roughness: the variance, in logits, of what the flexible fit misses.
+"""What the flexible fit misses: its roughness, a variance in logits, and its calibration.
 
 The covariates' space is cut into boxes. Two rows of one box and different clusters share only
 what the fit misses there, so the products of their residuals estimate its variance.
@@ -18,6 +18,8 @@ _BIN, _WINDOW = 0.2, 0.7
 # The prior of the misfit's standard deviation is exponential with this mean.
 _USUAL_MISFIT = 0.1
 _MISFITS = np.geomspace(0.003, 3, 150)
+# Calibration has finer bins and a finer window. A bias counts from this many standard errors.
+_FINE_BIN, _FARTHEST, _FINE_WINDOW, _CLEAR = 0.05, 12, 0.2, 2
 
 
 @dataclass(frozen=True)
@@ -94,3 +96,47 @@ class Roughness(NamedTuple):
         density = np.exp(log_density - log_density.max())
         below = (np.cumsum(density) - density / 2) / density.sum()
         return np.interp((np.arange(count) + 0.5) / count, below, _MISFITS**2)
+
+
+class Calibration(NamedTuple):
+    """The residuals in fine bins of the fitted log-odds.
+
+    They show where the chance bends along the fit's own index, as it does at a jump.
+    """
+
+    centres: Floats
+    residuals: Floats
+    """Σ w(y − p)."""
+    information: Floats
+    """Σ wp(1 − p)."""
+    variances: Floats
+    """Σ w²p(1 − p)."""
+
+    @staticmethod
+    def sums(log_odds: Floats, *values: Floats) -> Floats:
+        """Add up the rows' three values in every bin."""
+        place = ((log_odds.clip(-_FARTHEST, _FARTHEST) + _FARTHEST) / _FINE_BIN).astype(int)
+        size = round(2 * _FARTHEST / _FINE_BIN) + 1
+        return np.array([np.bincount(place, each, size) for each in values], float)
+
+    @classmethod
+    def of(cls, sums: Floats) -> "Calibration":
+        (kept,) = np.nonzero(sums[1])
+        return cls((kept + 0.5) * _FINE_BIN - _FARTHEST, *sums[:, kept])
+
+    def shift(self, threshold: float) -> float:
+        """How far from some log-odds the fit's may be where the outcomes' own cross them.
+
+        It is zero unless the residuals there are clearly off zero.
+        """
+        steps = np.linspace(-1, 1, 81)
+        near = np.exp(-0.5 * ((self.centres - threshold - steps[:, None]) / _FINE_WINDOW) ** 2)
+        information = near @ self.information + 1e-12
+        bias = near @ self.residuals / information
+        error = np.sqrt(near**2 @ self.variances + 1e-12) / information
+        here = len(steps) // 2
+        if abs(bias[here]) <= _CLEAR * error[here]:
+            return 0.0
+        side = -1 if bias[here] > 0 else 1
+        is_past = (side * (steps + bias) > _CLEAR * error)[here::side]
+        return float(steps[here::side][is_past.argmax() if is_past.any() else -1])

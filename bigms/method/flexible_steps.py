@@ -12,19 +12,29 @@ import numpy as np
 import polars as pl
 import scipy
 
-from bigms.method.flexible import FlexibleFit, People
+from bigms.method.flexible import WORKING_DF, FlexibleFit, People
 from bigms.method.flexible_basis import Basis, Block, Variable, choose_columns, symmetric
-from bigms.method.flexible_roughness import Boxes, Roughness
+from bigms.method.flexible_roughness import Boxes, Calibration, Roughness
 from bigms.method.flexible_sums import RowSums, Trial
 from bigms.runtime.arrays import Floats, Ints
 
 # The prior's standard deviation for each kind of block, before the data move it.
-_FIRST_PRIORS = {"intercept": 4, "straight": 0.5, "bend": 0.15, "pair": 0.15, "sparse": 0.3}
+_FIRST_PRIORS = {
+    "intercept": 4,
+    "straight": 0.5,
+    "bend": 0.15,
+    "pair": 0.15,
+    "triple": 0.04,
+    "detail": 0.05,
+    "levels": 0.3,
+}
+# The first variance of a kind of interaction counts for as many coefficients.
+_POOL = 3
+# A direction is unknown if the rows have less information on it than this.
+_NO_INFORMATION = 1 / 30
 _PRIOR_UPDATES, _MOST_STEPS, _MOST_PASSES = 8, 60, 12
 _START_POINTS, _HESSIAN_POINTS, _POINTS_PER_VALUE, _PEOPLE = 30_000, 60_000, 200, 2_000
 _BOX_ROWS, _MOST_BOXES, _NEIGHBOURHOODS = 30, 2_000, 40
-# The working variance counts for as many degrees of freedom.
-_WORKING_DF = 30
 _FEWEST_ROWS, _FEWEST_LEVEL_ROWS, _FEWEST_CLUSTERS = 20, 10, 2.0
 
 
@@ -70,7 +80,12 @@ class Priors:
         first = Priors.first(self.blocks).variances
         starts = np.cumsum([0, *(block.size for block in self.blocks[:-1])])
         used = np.add.reduceat(1 - np.diag(inverse) * self.precision, starts)
-        variances = (np.add.reduceat(coefficients**2, starts) + first) / (used + 1)
+        squares = np.add.reduceat(coefficients**2, starts)
+        # Interactions learn from each other how large they are.
+        for kind in ("pair", "triple"):
+            alike = np.array([block.kind == kind for block in self.blocks])
+            first[alike] *= ((squares / first)[alike].sum() + _POOL) / (used[alike].sum() + _POOL)
+        variances = (squares + first) / (used + 1)
         may_shrink = [block.kind not in ("intercept", "straight") for block in self.blocks]
         return Priors(self.blocks, np.where(may_shrink, variances, np.maximum(variances, first)))
 
@@ -129,8 +144,9 @@ def _lay_out(sample: Sample) -> tuple[Basis, list[Block], list[int], _Points]:
     has_weight = sample.weight > 0
     values = sample.values.filter(has_weight)
     weight, ones = sample.weight[has_weight], sample.ones[has_weight]
+    n_gaps = 32 if sample.n_effective < 20_000 else 64
     variables = [
-        Variable.of(values.get_column(name), weight, ones, name in sample.categories)
+        Variable.of(values.get_column(name), weight, ones, name in sample.categories, n_gaps)
         for name in sorted(values.columns)
     ]
     keys = {str(j): v.locate(values.get_column(v.name)) for j, v in enumerate(variables)}
@@ -138,7 +154,7 @@ def _lay_out(sample: Sample) -> tuple[Basis, list[Block], list[int], _Points]:
     frame = frame.group_by(list(keys)).sum().sort(list(keys))
     points = _Points(frame[list(keys)].to_numpy().T, *frame["weight", "ones"].to_numpy().T)
     strengths = [
-        _strength(position // (4 if v.is_number and len(v.values) > 20 else 1), points)
+        _strength(position // (1 + v.is_number * len(v.values) // 10), points)
         for v, position in zip(variables, points.positions, strict=True)
     ]
     strongest = np.argsort(-np.round(strengths, 10), kind="stable").tolist()
@@ -260,11 +276,14 @@ def _finished(
     # The working variance has independent rows, and one shock for each cluster.
     independent, shocks = symmetric(sums.independent), sums.loads.T @ sums.loads
     excess = max(evidence.variance[0, 0] - independent[0, 0], 0) / shocks[0, 0]
-    trust = 1 / (1 + _WORKING_DF / df)
+    trust = 1 / (1 + WORKING_DF / df)
     middle = trust * evidence.variance + (1 - trust) * (independent + excess * shocks)
     covariance = inverse @ (middle + np.diag(priors.precision)) @ inverse
     # Where the rows have next to no information, a prior that has shrunk must not stand in.
-    unknown = _inverse(symmetric(sums.hessian), Priors(priors.blocks, np.ones(len(priors.blocks))))
+    unknown = _inverse(
+        symmetric(sums.hessian) / _NO_INFORMATION,
+        Priors(priors.blocks, np.ones(len(priors.blocks))),
+    )
     covariance = symmetric(covariance + unknown @ unknown)
     index = basis.times(points.positions, trial.coefficients)
     return FlexibleFit(
@@ -275,6 +294,7 @@ def _finished(
         sums.ranges,
         [_is_thin(v, table) for v, table in zip(basis.variables, sums.levels, strict=True)],
         _roughness(trial, sums, points, index, covariance),
+        Calibration.of(sums.calibration),
         _people(points, index, strongest),
     )
 

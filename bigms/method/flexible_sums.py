@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 import scipy
 
-from bigms.method.flexible_basis import Basis
-from bigms.method.flexible_roughness import Boxes
+from bigms.method.flexible_basis import Basis, nearest
+from bigms.method.flexible_roughness import Boxes, Calibration
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.hashing import Words, hash_rows
 
@@ -35,6 +35,7 @@ class RowSums:
     """Σ of w, wp, (w(y − p))², (wv)² and w²v. Shape: 5 × boxes."""
     box_buckets: Floats = field(default_factory=lambda: np.zeros(0))
     """Σ of w(y − p) and wv. Shape: 2 × boxes × buckets."""
+    calibration: Floats = field(default_factory=lambda: np.zeros(0))
 
     def plus(self, other: "RowSums") -> "RowSums":
         lows = np.fmin(self.ranges[:, 0], other.ranges[:, 0])
@@ -48,6 +49,7 @@ class RowSums:
             [a + b for a, b in zip(self.levels, other.levels, strict=True)],
             self.boxes + other.boxes,
             self.box_buckets + other.box_buckets,
+            self.calibration + other.calibration,
         )
 
     @property
@@ -115,7 +117,7 @@ class Trial:
                 ranges[j] = numbers.min(), numbers.max()
             levels.append(np.zeros(0))
             if variable.has_levels:
-                code, size = positions[j].round().astype(int), len(variable.values)
+                code, size = nearest(positions[j]), len(variable.values)
                 table = _table(code, size, bucket, n_buckets, weight)
                 levels[j] = np.column_stack([table, np.bincount(code, weight**2, size)])
         box, size = self.boxes.find(np.vstack([positions, index])), self.boxes.n_boxes
@@ -123,7 +125,17 @@ class Trial:
         by_box = weight, weight * chance, score**2, information**2, weight * information
         boxes = np.array([np.bincount(box, each, size) for each in by_box], float)
         tables = np.array([_table(box, size, bucket, n_buckets, v) for v in (score, information)])
-        return RowSums(gradient, hessian, loads, independent, ranges, levels, boxes, tables), placed
+        return RowSums(
+            gradient,
+            hessian,
+            loads,
+            independent,
+            ranges,
+            levels,
+            boxes,
+            tables,
+            Calibration.sums(index, score, information, weight * information),
+        ), placed
 
     def sampled(self, positions: Floats) -> tuple[Ints, Floats, Words]:
         """Choose rows by a hash of their points. Return them, their rates and their hashes."""

@@ -8,21 +8,22 @@ import polars as pl
 
 from bigms.method.flexible import FlexibleFit, People
 from bigms.method.flexible_basis import Basis, Variable, symmetric
-from bigms.method.flexible_roughness import Roughness
+from bigms.method.flexible_roughness import Calibration, Roughness
 
 _NUMBERS = pl.List(pl.Float64)
 _KINDS = {"number": pl.Float64, "code": pl.Float64, "whole code": pl.Int64, "text": pl.String}
 
 _COLUMNS: dict[str, dict[str, Any]] = {
-    # A row for each group. The lists are those of `Roughness`.
+    # A row for each group. The lists are those of `Roughness` and `Calibration`.
     "flexible_fits": {"df": pl.Float64, "failure": pl.String}
-    | dict.fromkeys(Roughness._fields, _NUMBERS),
+    | dict.fromkeys((*Roughness._fields, *Calibration._fields), _NUMBERS),
     # A row for each knot or level. `low` and `high` are the variable's range in the survey.
     "flexible_features": {
         "variable": pl.String,
         "kind": pl.String,
         "value": pl.String,
         "features": _NUMBERS,
+        "is_sparse": pl.Boolean,
         "is_thin": pl.Boolean,
         "low": pl.Float64,
         "high": pl.Float64,
@@ -31,6 +32,7 @@ _COLUMNS: dict[str, dict[str, Any]] = {
     "flexible_terms": {
         "first_feature": pl.Int64,
         "second_feature": pl.Int64,
+        "third_feature": pl.Int64,
         "coefficient": pl.Float64,
         "covariances": _NUMBERS,
     },
@@ -50,7 +52,13 @@ def to_tables(fits: Sequence[FlexibleFit]) -> dict[str, pl.DataFrame]:
         )
 
     for group, fit in enumerate(fits):
-        add("flexible_fits", group, [fit.df], [fit.failure], *([v.tolist()] for v in fit.roughness))
+        add(
+            "flexible_fits",
+            group,
+            [fit.df],
+            [fit.failure],
+            *([v.tolist()] for v in (*fit.roughness, *fit.calibration)),
+        )
         if fit.failure:
             continue
         for v, is_thin, (low, high) in zip(
@@ -58,7 +66,18 @@ def to_tables(fits: Sequence[FlexibleFit]) -> dict[str, pl.DataFrame]:
         ):
             kinds = [name for name, kind in _KINDS.items() if kind == v.values.dtype]
             kind, features = kinds[0 if v.is_number else -1], v.features.tolist()
-            add("flexible_features", group, v.name, kind, v.values, features, is_thin, low, high)
+            add(
+                "flexible_features",
+                group,
+                v.name,
+                kind,
+                v.values,
+                features,
+                v.is_sparse,
+                is_thin,
+                low,
+                high,
+            )
         padding = [None] * (len(fit.coefficients) - len(fit.basis.factors))
         factors = (side + padding for side in fit.basis.factors.T.tolist())
         rows = pl.Series(fit.covariance).cast(_NUMBERS)
@@ -91,6 +110,7 @@ def _fit(
             part["value"].cast(_KINDS[part["kind"][0]]).alias(part["variable"][0]),
             part["kind"][0] == "number",
             np.array(part["features"].to_list()),
+            part["is_sparse"][0],
         )
         for part in parts
     ]
@@ -98,12 +118,13 @@ def _fit(
     lower[np.tri(len(terms), dtype=bool)] = terms["covariances"].explode().to_numpy()
     positions = np.array(people["positions"].to_list()).T
     return FlexibleFit(
-        Basis(variables, terms["first_feature", "second_feature"].drop_nulls().to_numpy()),
+        Basis(variables, terms.select("^.*_feature$").drop_nulls().to_numpy()),
         terms["coefficient"].to_numpy(),
         symmetric(lower),
         fit["df"],
         np.array([part["low", "high"].row(0) for part in parts]),
         [part["is_thin"].to_numpy() for part in parts],
         Roughness(*(np.array(fit[name]) for name in Roughness._fields)),
+        Calibration(*(np.array(fit[name]) for name in Calibration._fields)),
         People(positions, people["share"].to_numpy(), people["neighbourhood"].to_numpy()),
     )
