@@ -99,8 +99,6 @@ class FlexibleFit:
     covariance: Floats
     """The design's, with the smoothing's bias."""
     df: float
-    ranges: Floats
-    """Each number's least and greatest value; NaN for a category. Shape: variables × 2."""
     is_thin: list[Bools]
     """For each variable, by its values."""
     roughness: Roughness
@@ -113,13 +111,12 @@ class FlexibleFit:
         """A fit that estimates nothing."""
         none, basis = np.zeros(0), Basis([], np.zeros((0, 2), int))
         people = People(np.zeros((0, 0)), none, np.zeros(0, int))
-        roughness, ranges = Roughness(none, none, none, none, none), np.zeros((0, 2))
+        roughness = Roughness(none, none, none, none, none)
         return cls(
             basis,
             none,
             np.zeros((0, 0)),
             0.0,
-            ranges,
             [],
             roughness,
             Calibration(none, none, none, none),
@@ -147,10 +144,11 @@ class FlexibleFit:
         for j, variable in enumerate(self.basis.variables):
             if variable.is_number:
                 numbers = values.get_column(variable.name).cast(pl.Float64).to_numpy()
-                low, high = self.ranges[j]
+                low, high = variable.values[0], variable.values[-1]
                 # A file may hold the survey's extreme value with fewer digits.
-                slack = 1e-6 * (high - low)
-                is_outside |= (numbers < low - slack) | (numbers > high + slack)
+                is_outside |= (numbers < low - 1e-7 * abs(low)) | (
+                    numbers > high + 1e-7 * abs(high)
+                )
             if self.is_thin[j].any():
                 is_thin |= self.is_thin[j][nearest(positions[j])]
         return Estimates(log_odds, variance, is_unseen, is_outside, is_thin & ~is_unseen)

@@ -21,6 +21,7 @@ from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.kernels import kernel
 
 _TAIL_RANKS = [0, 0.002, 0.01, 0.99, 0.998, 1]
+_LARGEST, _FEWEST_FOR_DETAIL = 1e300, 1_500
 _COSINES, _PAIRED_COSINES, _DETAILED = 8, 4, 4
 _MOST_DENSE_LEVELS, _MOST_PAIR_COLUMNS, _MOST_TRIPLE_COLUMNS = 20, 400, 80
 # Up to this many variables, every pair has a block. Past it, only the pairs of the strongest few.
@@ -49,12 +50,13 @@ class Variable:
         is_number = values.dtype.is_numeric() and not is_category
         kind: type[pl.DataType] = pl.Float64 if values.dtype.is_numeric() else pl.String
         kind = pl.Int64 if values.dtype.is_integer() and not is_number else kind
-        points = pl.DataFrame({"value": values.cast(kind), "weight": weight, "ones": ones})
+        values = values.cast(kind).clip(-_LARGEST, _LARGEST) if is_number else values.cast(kind)
+        points = pl.DataFrame({"value": values, "weight": weight, "ones": ones})
         # Rounding keeps ties tied, in whatever order the weights were added.
         shares = (pl.col("weight", "ones").sum() / weight.sum()).round(12)
         distinct = points.group_by("value").agg(shares)
         if is_number:
-            distinct = distinct.filter(pl.col("value").is_finite()).sort("value")
+            distinct = distinct.sort("value")
             knots, features = _curves(
                 distinct["value"].to_numpy(), distinct["weight"].to_numpy(), n_gaps
             )
@@ -84,8 +86,10 @@ class Variable:
         """Each value's row in `features`, with a fraction between knots; NaN if it has none."""
         if self.is_number:
             numbers = given.cast(pl.Float64).to_numpy()
-            position = np.interp(numbers, self.values.to_numpy(), np.arange(len(self.values)))
-            return np.where(np.isfinite(numbers), position, np.nan)
+            if len(knots := self.values.to_numpy()) > 2:
+                return np.asarray(np.interp(numbers, knots, np.arange(len(knots))))
+            # A flag needs no search.
+            return np.asarray((numbers.clip(knots[0], knots[-1]) - knots[0]) / (np.ptp(knots) or 1))
         levels = self.values
         if levels.dtype == pl.String:
             codes = given.cast(pl.String).cast(pl.Enum(levels), strict=False).to_physical()
@@ -160,6 +164,11 @@ class Basis:
     @property
     def n_columns(self) -> int:
         return len(self.factors) + sum(len(v.values) for v in self.variables if v.is_sparse)
+
+    @property
+    def dense(self) -> "Basis":
+        """The same without the sparse columns."""
+        return Basis([replace(v, is_sparse=False) for v in self.variables], self.factors)
 
     def locate(self, values: pl.DataFrame) -> Floats:
         """The rows' positions in each variable's table. Shape: variables × rows."""
@@ -264,6 +273,9 @@ class Columns(NamedTuple):
 
     def add_to(self, totals: Floats, values: Floats, unit: Ints) -> None:
         """Add each row's value·z to its unit's row of `totals`."""
+        if len(totals) == 1:
+            totals[0] += self.total(values)
+            return
         is_kept = np.bincount(unit) > 0
         kept, place = np.flatnonzero(is_kept), (np.cumsum(is_kept) - 1)[unit]
         adder = scipy.sparse.csc_array(
@@ -294,14 +306,15 @@ class Columns(NamedTuple):
 
 def symmetric(products: Floats) -> Floats:
     """The symmetric matrix with this lower triangle."""
-    return np.tril(products) + np.tril(products, -1).T
+    return np.where(np.tri(len(products), dtype=bool), products, products.T)
 
 
 def choose_columns(
-    variables: list[Variable], strongest: Sequence[int]
+    variables: list[Variable], strongest: Sequence[int], n_rows: float
 ) -> tuple[Basis, list[Block]]:
     """Lay out the main effects and the pairs. `strongest` has the variables' numbers, in order."""
-    factors, blocks = [(0, 0, 0)], [Block("intercept", 1)]
+    factors: list[tuple[int, ...]] = [(0, 0, 0)]
+    blocks = [Block("intercept", 1)]
 
     def add(kind: str, products: Sequence[tuple[int, ...]], n_pairs: int = 1) -> None:
         factors.extend((*product, 0, 0)[:3] for product in products)
@@ -318,7 +331,9 @@ def choose_columns(
         plain.append(bends[:1] or straight)
     paired = [j for j in strongest if plain[j]]
     n_curved = len(paired) if len(paired) <= _ALL_PAIRED else _STRONGEST
-    room, shared = _MOST_PAIR_COLUMNS, list[list[tuple[int, int]]]()
+    # A small group gets fewer columns, or thousands of groups would not fit in memory.
+    is_large = n_rows >= _FEWEST_FOR_DETAIL
+    room, shared = min(_MOST_PAIR_COLUMNS, n_rows / 2), list[list[tuple[int, int]]]()
     for place, second in enumerate(paired):
         sides = curved if place < n_curved else plain
         for first in paired[:place]:
@@ -331,7 +346,7 @@ def choose_columns(
             else:
                 shared.append(products)
     add("pair", list(itertools.chain(*shared)), len(shared))
-    room = _MOST_TRIPLE_COLUMNS
+    room = _MOST_TRIPLE_COLUMNS * is_large
     for triple in sorted(itertools.combinations(range(n_curved), 3), key=max):
         triples = list(itertools.product(*(plain[paired[place]] for place in triple)))
         if len(triples) <= room:
@@ -341,7 +356,7 @@ def choose_columns(
         j for j in paired if variables[j].is_number and len(variables[j].values) > _COSINES + 1
     ]
     variables = [
-        replace(v, is_sparse=True) if j in detailed[:_DETAILED] else v
+        replace(v, is_sparse=True) if j in detailed[: _DETAILED * is_large] else v
         for j, v in enumerate(variables)
     ]
     blocks += [

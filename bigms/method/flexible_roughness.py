@@ -5,6 +5,7 @@ what the fit misses there, so the products of their residuals estimate its varia
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -31,7 +32,7 @@ class Boxes:
     """At each depth, for each box; infinite if it is left whole."""
 
     @classmethod
-    def of(cls, points: Floats, weight: Floats, axes: list[int], least: float) -> "Boxes":
+    def of(cls, points: Sequence[Floats], weight: Floats, axes: list[int], least: float) -> "Boxes":
         """Cut at the means, along the axes in turn, while both halves weigh `least` or more."""
         box, used, all_cuts = np.zeros(len(weight), int), [], []
         for axis in itertools.islice(itertools.cycle(axes), _MOST_CUTS):
@@ -49,9 +50,9 @@ class Boxes:
     def n_boxes(self) -> int:
         return 1 + sum(int(np.isfinite(cuts).sum()) for cuts in self.cuts)
 
-    def find(self, points: Floats) -> Ints:
-        """Each point's box. Shape of `points`: axes × points."""
-        box: Ints = np.zeros(points.shape[1], int)
+    def find(self, points: Sequence[Floats]) -> Ints:
+        """Each point's box, from its place on each axis."""
+        box: Ints = np.zeros(len(points[0]), int)
         for axis, cuts in zip(self.axes, self.cuts, strict=True):
             box = _descend(box, points[axis], cuts)
         return box

@@ -17,7 +17,7 @@ _COLUMNS: dict[str, dict[str, Any]] = {
     # A row for each group. The lists are those of `Roughness` and `Calibration`.
     "flexible_fits": {"df": pl.Float64, "failure": pl.String}
     | dict.fromkeys((*Roughness._fields, *Calibration._fields), _NUMBERS),
-    # A row for each knot or level. `low` and `high` are the variable's range in the survey.
+    # A row for each knot or level.
     "flexible_features": {
         "variable": pl.String,
         "kind": pl.String,
@@ -25,8 +25,6 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "features": _NUMBERS,
         "is_sparse": pl.Boolean,
         "is_thin": pl.Boolean,
-        "low": pl.Float64,
-        "high": pl.Float64,
     },
     # A row for each column, with its covariances up to the diagonal. Sparse ones have no features.
     "flexible_terms": {
@@ -61,23 +59,10 @@ def to_tables(fits: Sequence[FlexibleFit]) -> dict[str, pl.DataFrame]:
         )
         if fit.failure:
             continue
-        for v, is_thin, (low, high) in zip(
-            fit.basis.variables, fit.is_thin, fit.ranges, strict=True
-        ):
+        for v, is_thin in zip(fit.basis.variables, fit.is_thin, strict=True):
             kinds = [name for name, kind in _KINDS.items() if kind == v.values.dtype]
             kind, features = kinds[0 if v.is_number else -1], v.features.tolist()
-            add(
-                "flexible_features",
-                group,
-                v.name,
-                kind,
-                v.values,
-                features,
-                v.is_sparse,
-                is_thin,
-                low,
-                high,
-            )
+            add("flexible_features", group, v.name, kind, v.values, features, v.is_sparse, is_thin)
         padding = [None] * (len(fit.coefficients) - len(fit.basis.factors))
         factors = (side + padding for side in fit.basis.factors.T.tolist())
         rows = pl.Series(fit.covariance).cast(_NUMBERS)
@@ -122,7 +107,6 @@ def _fit(
         terms["coefficient"].to_numpy(),
         symmetric(lower),
         fit["df"],
-        np.array([part["low", "high"].row(0) for part in parts]),
         [part["is_thin"].to_numpy() for part in parts],
         Roughness(*(np.array(fit[name]) for name in Roughness._fields)),
         Calibration(*(np.array(fit[name]) for name in Calibration._fields)),

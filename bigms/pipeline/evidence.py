@@ -9,16 +9,17 @@ import polars as pl
 
 from bigms.job.formula import Regressors, fit_regressors
 from bigms.job.schema import MAX_BAND_TERMS
-from bigms.method import flexible_steps
+from bigms.method import flexible_start
 from bigms.method.bands import Boundaries, BoundaryKey
 from bigms.method.boundary import Estimator, Sample, are_wild
+from bigms.method.chances import Flexible
 from bigms.method.fits import Fitted
 from bigms.method.flexible import FlexibleFit
 from bigms.method.groups import Group, group_spans
 from bigms.method.labels import Labeller, cases_of
 from bigms.method.logit import Spread
 from bigms.method.placing import GroupFormulas
-from bigms.method.scenarios import list_scenarios
+from bigms.method.scenarios import bases_of, list_scenarios
 from bigms.pipeline.plan import Plan
 from bigms.results.writing import population_shares
 from bigms.runtime.arrays import Bools, Floats
@@ -45,8 +46,7 @@ def boundary_steps(
     if sampled is None:
         return {}
     values, by = sampled.points.values, plan.job.model.by
-    spans, needed = group_spans(values, by), dict[BoundaryKey, Estimator]()
-    keys = pl.DataFrame([values.get_column(name)[[span.start for span in spans]] for name in by])
+    (spans, keys), needed = _groups_of(values, by), dict[BoundaryKey, Estimator]()
     places = [describe_cell(key) for key in keys.iter_rows(named=True)] or [""]
     for group, place in enumerate(places):
         share, where = float(sampled.share_of_ones[group]), place and f" with {place}"
@@ -68,6 +68,31 @@ def boundary_steps(
     formulas = GroupFormulas(keys, regressors, [formula is not whole for formula in regressors])
     m = sampled.n_imputations
     return (yield from fit_boundaries(needed, formulas, samples, m, cell_sums, stages))
+
+
+def flexible_steps(
+    plan: Plan, sampled: Sampled | None, cell_sums: CellSums, stages: Stages
+) -> Steps[list[FlexibleFit]]:
+    """Make the flexible fits, if the job needs them. They share the boundaries' reads."""
+    if sampled is None or Flexible not in bases_of(plan.job.inference):
+        return []
+    index, points, samples = plan.index, sampled.points, []
+    spans, keys = _groups_of(points.values, plan.job.model.by)
+    values = pl.DataFrame([points.values.get_column(name) for name in index.variables])
+    codes = list(filter(index.has_category, index.variables))
+    ends = {} if points.is_complete or keys.width else sampled.extent.ranges
+    for group, span in enumerate(spans):
+        sums = points.weight[span], sampled.ones[span]
+        sizes = sampled.total_weight[group], sampled.n_effective[group]
+        samples.append(flexible_start.Sample(values[span], codes, *sums, *sizes, ends))
+    return (yield from fit_flexible(keys, samples, sampled.n_imputations, cell_sums, stages))
+
+
+def _groups_of(values: pl.DataFrame, by: list[str]) -> tuple[list[slice], pl.DataFrame]:
+    """Where each group's points are, and its key."""
+    spans = group_spans(values, by)
+    firsts = [span.start for span in spans]
+    return spans, pl.DataFrame([values.get_column(name)[firsts] for name in by])
 
 
 def _first_of_each_level(plan: Plan, values: pl.DataFrame) -> Bools:
@@ -121,6 +146,7 @@ class RowEvidence:
     survey: Survey
     sampled: Sampled | None
     fitted_boundaries: Boundaries
+    flexible_fits: list[FlexibleFit]
 
     def boundaries(
         self, groups: list[Group], keys: pl.DataFrame, needed: dict[BoundaryKey, Estimator]
@@ -134,16 +160,7 @@ class RowEvidence:
         return {key: by_key[key] for key in needed}
 
     def flexible(self, groups: list[Group], keys: pl.DataFrame) -> list[FlexibleFit]:
-        assert self.sampled
-        sampled, index, samples = self.sampled, self.plan.index, []
-        values, codes = sampled.points.values, list(filter(index.has_category, index.variables))
-        for group, span in enumerate(group_spans(values, keys.columns)):
-            variables = pl.DataFrame([values[span].get_column(name) for name in index.variables])
-            sums = sampled.points.weight[span], sampled.ones[span]
-            sizes = sampled.total_weight[group], sampled.n_effective[group]
-            samples.append(flexible_steps.Sample(variables, codes, *sums, *sizes))
-        steps = fit_flexible(self.plan.rows, self.survey, keys, samples)
-        return list(self.driver.run(self.plan.rows, steps)[0])
+        return self.flexible_fits
 
     def logit_spreads(self, fitted: Fitted) -> list[Spread]:
         return logit_spreads(self.survey, fitted)

@@ -9,7 +9,7 @@ from bigms.job.schema import Job
 from bigms.method.binning import Points, choose_bins, needs_points
 from bigms.pipeline.checks import Checks, with_design_weights
 from bigms.pipeline.conclude import Draft, Finished, conclude, input_files
-from bigms.pipeline.evidence import RowEvidence, about_wild_values, boundary_steps
+from bigms.pipeline.evidence import RowEvidence, about_wild_values, boundary_steps, flexible_steps
 from bigms.pipeline.plan import Plan, make_plan
 from bigms.pipeline.pooling import about_pooling
 from bigms.report.markup import packed_plotly
@@ -73,18 +73,19 @@ def _run(job: Job, stages: Stages) -> Finished:
 
         cell_sums = CellSums(job.model.logit, write)
         points = sampled.points if sampled else None
-        doubts, survey, errors, boundaries = driver.run(
+        doubts, survey, errors, boundaries, flexible = driver.run(
             replace(plan.rows, watched=checks.columns),
             checks.beside(cell_sums, plan.rows, points),
             result_of(cell_sums),
             mean_errors(job, plan.rows, cell_sums),
             boundary_steps(plan, sampled, cell_sums, stages),
+            flexible_steps(plan, sampled, cell_sums, stages),
         )
         record = start_manifest(plan, survey, points, sampled.extent.ranges if sampled else {})
         record.design.mean_errors.extend(errors)
         record.survey_warnings.extend([*doubts, *about_pooling(plan.rows, parts, stages.executor)])
         record.survey_warnings.extend(about_wild_values(sampled) if sampled else ())
-        evidence = RowEvidence(plan, driver, survey, sampled, boundaries)
+        evidence = RowEvidence(plan, driver, survey, sampled, boundaries, flexible)
         draft = Draft(
             record, plan.index, survey.cells, survey.moments, points, plan.targets, evidence
         )

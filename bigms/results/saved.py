@@ -151,7 +151,7 @@ class Saved:
 
     def flexible_band(self, row: dict[str, Any]) -> FlexibleBand:
         """The band of a row of the scenarios table, in a run that made flexible fits."""
-        names = (f"flexible_{name}" for name in ("critical", "roughness"))
+        names = (f"flexible_{name}" for name in ("critical", "roughness", "shift"))
         return FlexibleBand(
             row["tau"], *(row[result_name(n, self.manifest.job.model.by)] for n in names)
         )

@@ -45,6 +45,7 @@ YIELDING = (
     *("chance", "chance_lower", "chance_upper", "is_withdrawn", "n_withdrawn"),
     *("share_by_flexible", "share_withdrawn", "flexible_critical", "flexible_roughness"),
     *("directions", "tau_std_error"),
+    "flexible_shift",
 )
 _BY = "the columns of model.by"
 
@@ -134,6 +135,10 @@ SCENARIOS = Layout(
         "tau_std_error": (pl.Float64, 'The error of a tau of "mean", which the labels allow for.'),
         "flexible_critical": (pl.Float64, "The flexible band's half-width, in standard errors."),
         "flexible_roughness": (pl.Float64, "The variance that it adds for what the fit misses."),
+        "flexible_shift": (
+            pl.Float64,
+            "How much further, in logits, one side's labels keep off τ.",
+        ),
     },
     user_columns=_BY,
 )

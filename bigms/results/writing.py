@@ -171,6 +171,7 @@ def _scenario_row(fit: Fit, group: Group) -> dict[str, Any]:
         "tau_std_error": fit.scenario.tau_error,
         "flexible_critical": fit.flexible and fit.flexible.band.critical,
         "flexible_roughness": fit.flexible and fit.flexible.band.roughness,
+        "flexible_shift": fit.flexible and fit.flexible.band.shift,
     }
 
 

@@ -92,6 +92,10 @@ class NewtonSums(_Boundaries, ScorePass[dict[int, tuple[RowSums, Variance]]]):
     def settings(self) -> Any:
         return super().settings, self.strata
 
+    @property
+    def width(self) -> int:
+        return max(len(pending.iterate.coefficients) for pending in self.pending)
+
     def scores(self, batch: Batch) -> Iterator[tuple[Rows, list[Scored]] | Named]:
         for imputation, stacked in (i for used in batch.used for i in used.by_imputation().items()):
             for rows in self.slices(stacked):

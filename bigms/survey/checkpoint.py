@@ -196,6 +196,8 @@ def _as_json(value: Any) -> Any:
         return [type(value).__name__, {n: getattr(value, n) for n in value.__dataclass_fields__}]
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
         return [value.shape, value.dtype.str, hashlib.sha256(value.tobytes()).hexdigest()]
+    if isinstance(value, pl.Series):
+        value = value.to_frame()
     if isinstance(value, pl.DataFrame):
         return [str(value.schema), value.rows()]
     if isinstance(value, date | time_of_day | timedelta | Decimal | bytes):

@@ -1,74 +1,209 @@
-"""Makes the flexible fit of every group from the survey's rows."""
+"""Makes the flexible fit of every group, in passes over the survey's rows."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from bigms.method.design import sketch_directions
 from bigms.method.flexible import FlexibleFit
-from bigms.method.flexible_steps import Evidence, Sample, fit_steps
-from bigms.method.flexible_sums import Trial
+from bigms.method.flexible_start import Sample
+from bigms.method.flexible_steps import Evidence, Unfinished, start_fit
+from bigms.method.flexible_sums import Placed, Rates, RowSums, Trial, taken
+from bigms.method.groups import group_spans
 from bigms.method.placing import positions_in
-from bigms.runtime.hashing import hash_rows
+from bigms.runtime.arrays import Floats, Ints
+from bigms.runtime.hashing import Words, hash_rows
+from bigms.runtime.tasks import Stages
+from bigms.survey.boundaries import SLICE_ROWS
 from bigms.survey.keys import factorize
 from bigms.survey.passes import Batch, Found, Partial, RowPass, Rows, Steps, result_of
-from bigms.survey.rows import RowPlan
-from bigms.survey.scan import Survey
-from bigms.survey.scores import Scored, square, variances_of
+from bigms.survey.scan import CellSums
+from bigms.survey.scores import Named, Scored, ScorePass, parted, shifts_of, square
+from bigms.survey.sums import total_by
+
+# Groups share a pass while their Hessians hold fewer values than this.
+_MOST_VALUES = 1 << 23
 
 
 @dataclass(frozen=True)
-class _AllRows(RowPass[pl.DataFrame]):
-    name, stage = "rows", "boundary"
+class _Trials:
+    """Some groups' trials."""
+
+    keys: pl.DataFrame
+    """A row for each, or no columns if the survey is one group."""
+    trials: list[Trial]
+
+    def slices(self, rows: Rows) -> Iterator[tuple[int, Rows]]:
+        """Yield each trial's number with some of its rows."""
+        parts = (
+            parted(positions_in(self.keys, rows.covariates))
+            if self.keys.width
+            else [(0, slice(None))]
+        )
+        for number, places in parts:
+            if number < len(self.trials):
+                yield from ((number, some) for some in rows[places].slices(SLICE_ROWS))
+
+
+def _named(sums: RowSums, statistic: int) -> Named:
+    return {f"{name}/{statistic}": array for name, array in sums._asdict().items()}
+
+
+def _row_sums(found: Found, statistic: int, n_copies: int = 1) -> RowSums:
+    return RowSums(*(found.arrays[f"{name}/{statistic}"] / n_copies for name in RowSums._fields))
+
+
+@dataclass(frozen=True)
+class FlexibleSums(_Trials, RowPass[list[Evidence]]):
+    """Adds up each trial's gradient and Hessian, over the rows of all imputations."""
+
+    n_imputations: int
+
+    name, stage, needs_design = "flexible-sums", "flexible", False
 
     def chunk(self, batch: Batch) -> Iterator[Partial]:
-        yield from ({"rows": rows.frame} for rows in batch.used)
+        for number, rows in (part for used in batch.used for part in self.slices(used)):
+            sums, _ = self.trials[number].sums(rows.covariates, rows.outcome, rows.weight)
+            yield _named(sums, number)
 
-    def finalize(self, found: Found) -> pl.DataFrame:
-        return found.frames["rows"]
+    def finalize(self, found: Found) -> list[Evidence]:
+        numbers = range(len(self.trials))
+        return [Evidence([_row_sums(found, number, self.n_imputations)]) for number in numbers]
+
+
+@dataclass(frozen=True)
+class FlexibleScores(_Trials, ScorePass[list[Evidence | None]]):
+    """Adds up all that finishes each trial, with the design's variance of its gradient.
+
+    Very many units are sampled by hash, with scores scaled so that their products stay unbiased.
+    The result is None for a group that some imputation has no rows of.
+    """
+
+    imputations: list[Any]
+    cluster_rates: list[Rates]
+
+    name, stage = "flexible-scores", "flexible"
+
+    @cached_property
+    def width(self) -> int:
+        return max(len(trial.basis.factors) for trial in self.trials)
+
+    def scores(self, batch: Batch) -> Iterator[tuple[Rows, list[Scored]] | Named]:
+        plan = batch.plan
+        for mark, stacked in (item for used in batch.used for item in used.by_imputation().items()):
+            for number, rows in self.slices(stacked):
+                statistic = number * len(self.imputations) + self.imputations.index(mark)
+                trial, cluster, hashes = self.trials[number], np.zeros(0, int), None
+                if plan.clusters:
+                    cluster, keys = factorize(rows.frame.select(*plan.strata, *plan.clusters))
+                    hashes = hash_rows(keys.get_columns())[cluster]
+                sums, placed = trial.sums(rows.covariates, rows.outcome, rows.weight, hashes)
+                yield _named(sums, statistic)
+                if hashes is None:
+                    yield from self._of_rows(trial, statistic, rows, placed)
+                else:
+                    rate = self.cluster_rates[number].of(placed.positions)
+                    units = _of_clusters(trial, rows, placed, cluster, hashes, rate)
+                    yield rows, [Scored(statistic, *units)]
+
+    def _of_rows(self, trial: Trial, statistic: int, rows: Rows, placed: Placed) -> Iterator[Named]:
+        """Square the rows' scores. Those of one point and stratum are multiples of one vector."""
+        design, kept = rows.plan.design, taken(placed.point, placed.rate)
+        stratum = positions_in(self.strata.keys, rows.frame)[kept]
+        item, items = factorize(pl.DataFrame({"stratum": stratum, "point": placed.point[kept]}))
+        example, rate = np.zeros(len(items), int), placed.rate[kept]
+        example[item], residual = kept, placed.residual[kept] / np.sqrt(rate)
+        totals, squares, weights, counts = (
+            total_by(item, values, len(items))
+            for values in (residual, residual**2, rows.weight[kept] ** 2 / rate, 1 / rate)
+        )
+        for some, columns in trial.basis.slices(placed.positions[:, example]):
+            scores, roots = (
+                columns.dense * v[:, None] for v in (totals[some], squares[some] ** 0.5)
+            )
+            units = Scored(statistic, example[some], np.sqrt(weights[some]), scores)
+            strata = items["stratum"].to_numpy()[some]
+            yield square(design, self.strata, strata, units, roots, counts[some])
+        for some, columns in trial.basis.slices(placed.positions) if design.replicates else ():
+            part, scores = rows[some], columns.dense * placed.residual[some, None]
+            yield from shifts_of(
+                part, [Scored(statistic, np.arange(len(part)), part.weight, scores)]
+            )
+
+    def finalize(self, found: Found) -> list[Evidence | None]:
+        variances, evidence = self.variances(found), list[Evidence | None]()
+        for numbers in np.arange(len(self.trials) * len(self.imputations)).reshape(
+            len(self.trials), -1
+        ):
+            if any(number not in variances for number in numbers):
+                evidence.append(None)
+                continue
+            covariance = np.mean([variances[number].covariance for number in numbers], axis=0)
+            df = float(np.mean([variances[number].df for number in numbers]))
+            evidence.append(Evidence([_row_sums(found, n) for n in numbers], covariance, df))
+        return evidence
+
+
+def _of_clusters(
+    trial: Trial, rows: Rows, placed: Placed, cluster: Ints, hashes: Words, rate: Floats
+) -> tuple[Ints, Floats, Floats]:
+    """A row of each sampled cluster, with the cluster's weight and its total score."""
+    kept = taken(hashes, rate)
+    unit, units = factorize(pl.DataFrame({"cluster": cluster[kept]}))
+    example, factor = np.zeros(len(units), int), rate[kept] ** -0.5
+    example[unit], residual = kept, placed.residual[kept] * factor
+    scores = trial.basis.dense.totals(placed.positions[:, kept], residual, unit, len(units))
+    return example, total_by(unit, rows.weight[kept] * factor, len(units)), scores
 
 
 def fit_flexible(
-    plan: RowPlan, survey: Survey, keys: pl.DataFrame, samples: Sequence[Sample]
+    keys: pl.DataFrame,
+    samples: Sequence[Sample],
+    n_imputations: int,
+    cell_sums: CellSums,
+    stages: Stages,
 ) -> Steps[list[FlexibleFit]]:
-    """Fit each group, whose key is a row of `keys`, from its sample of points and its rows."""
-    rows = yield from result_of(_AllRows())
-    group, fits = positions_in(keys, plan.covariates(rows)), []
-    for number, sample in enumerate(samples):
-        steps = fit_steps(sample)
-        try:
-            trial = next(steps)
-            while True:
-                trial = steps.send(_evidence(plan, survey, rows.filter(group == number), trial))
-        except StopIteration as stop:
-            fits.append(stop.value)
-    return fits
+    """Fit each group, whose key is a row of `keys`, from its sample of points and then its rows."""
+    with stages.stage("flexible"):
+        fits: list[Unfinished | FlexibleFit] = stages.map(
+            samples, start_fit, [(n,) for n in range(len(samples))]
+        )
+    while pending := _next_together(fits):
+        groups, trials = list(pending), [fit.trial for fit in pending.values()]
+        chosen = keys[groups] if keys.width else keys
+        found: Sequence[Evidence | None]
+        if trials[0].boxes:
+            survey = yield from result_of(cell_sums)
+            spans, moments = group_spans(survey.cells, keys.columns), survey.moments
+            rates = [
+                fit.cluster_rates(
+                    moments.weight[spans[group]].sum() ** 2
+                    / moments.cluster_weights[spans[group]].sum()
+                )
+                for group, fit in pending.items()
+            ]
+            strata = survey.strata
+            found = yield from result_of(
+                FlexibleScores(strata.sizes, chosen, trials, strata.imputations, rates)
+            )
+        else:
+            found = yield from result_of(FlexibleSums(chosen, trials, n_imputations))
+        with stages.stage("flexible"):
+            for group, evidence in zip(groups, found, strict=True):
+                fits[group] = (
+                    pending[group].after(evidence)
+                    if evidence
+                    else FlexibleFit.failed("no rows in some imputation")
+                )
+    return [fit for fit in fits if isinstance(fit, FlexibleFit)]
 
 
-def _evidence(plan: RowPlan, survey: Survey, rows: pl.DataFrame, trial: Trial) -> Evidence:
-    units, strata = rows.select([*plan.strata, *plan.clusters]), survey.strata.sizes
-    hashes = hash_rows(units.get_columns()) if plan.clusters else None
-    weight = plan.weights(rows) / len(survey.strata.imputations)
-    outcome = rows["outcome"].cast(pl.Float64).to_numpy()
-    sums, placed = trial.sums(plan.covariates(rows), outcome, weight, hashes)
-    if not trial.boxes:
-        return Evidence(sums)
-    unit, found = factorize(units) if plan.clusters else (np.arange(len(rows)), units)
-    stratum = positions_in(strata.keys, found if plan.clusters else rows)
-    values = placed.weight * placed.residual
-    scores = trial.basis.totals(placed.positions, values, unit, len(stratum))
-    squared: dict[str, Any] = square(
-        plan.design,
-        strata,
-        stratum,
-        Scored(0, unit, np.bincount(unit, weight).astype(float), scores),
-    )
-    if plan.replicates:
-        shifts = Rows(plan, rows).replicates / plan.weights(rows) - 1
-        sketch = sketch_directions(len(shifts)) * np.sqrt(plan.design.scales) @ (shifts * weight)
-        squared |= {"shifts/0": shifts @ scores, "sketch/0": sketch @ sketch.T}
-    variance = variances_of(plan.design, strata, squared, squared)[0]
-    return Evidence(sums, variance.covariance, variance.df)
+def _next_together(fits: Sequence[Unfinished | FlexibleFit]) -> dict[int, Unfinished]:
+    """The fits for the next pass. Those that may be on their last wait for the others."""
+    pending = [(group, fit) for group, fit in enumerate(fits) if isinstance(fit, Unfinished)]
+    pending = [item for item in pending if not item[1].trial.boxes] or pending
+    held = np.cumsum([0, *(fit.trial.basis.n_columns**2 for _, fit in pending)])
+    return dict(pending[: np.searchsorted(held, _MOST_VALUES)])

@@ -59,6 +59,11 @@ class ScorePass(RowPass[T]):
 
     strata: StratumSizes
 
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """The most totals that a statistic has."""
+
     @abstractmethod
     def scores(self, batch: Batch) -> Iterator[tuple[Rows, list[Scored]] | Named]:
         """Yield some rows with their scores, or other partials. No statistic is in a list twice."""
@@ -68,7 +73,11 @@ class ScorePass(RowPass[T]):
             if not isinstance(made, tuple):
                 yield made
             elif scored := [some for some in made[1] if len(some.rows)]:
-                yield from (_by_cluster if batch.plan.clusters else self._by_row)(made[0], scored)
+                yield from (
+                    _by_cluster(made[0], scored, self.width)
+                    if batch.plan.clusters
+                    else self._by_row(made[0], scored)
+                )
 
     def combine(self, plan: RowPlan, name: str, stacked: pl.DataFrame) -> pl.DataFrame:
         return add_strata(stacked) if name.startswith("strata") else stacked
@@ -78,8 +87,8 @@ class ScorePass(RowPass[T]):
         whole = Combined(found.plan, self)
         whole.add(found.arrays | found.frames)
         widths = {int(n[6:]): len(a) for n, a in found.arrays.items() if n.startswith("total/")}
-        n_threads, width = found.stages.executor.n_threads, max(widths.values(), default=0)
-        calls = [(0, bucket) for bucket in bucketed(found.sums, n_threads, width + 1)]
+        n_threads = found.stages.executor.n_threads
+        calls = [(0, bucket) for bucket in bucketed(found.sums, n_threads, self.width + 1)]
         shared = found.plan.design, self.strata, widths
         for squared in found.stages.map([shared], _square_clusters, calls):
             for partial in squared:
@@ -90,11 +99,17 @@ class ScorePass(RowPass[T]):
         design, stratum = rows.plan.design, positions_in(self.strata.keys, rows.frame)
         yield from (square(design, self.strata, stratum[some.rows], some) for some in scored)
         if design.replicates:
-            directions = sketch_directions(len(design.replicates)) * np.sqrt(design.scales)
-            factors = rows.replicates / rows.weight - 1
-            for number, places, weight, scores in scored:
-                along = directions @ (moved := factors[:, places]) * weight
-                yield {f"shifts/{number}": moved @ scores, f"sketch/{number}": along @ along.T}
+            yield from shifts_of(rows, scored)
+
+
+def shifts_of(rows: Rows, scored: list[Scored]) -> Iterator[Named]:
+    """Give how far each replicate moves the totals, and the sketch behind their df."""
+    design = rows.plan.design
+    directions = sketch_directions(len(design.replicates)) * np.sqrt(design.scales)
+    factors = rows.replicates / rows.weight - 1
+    for number, places, weight, scores in scored:
+        along = directions @ (moved := factors[:, places]) * weight
+        yield {f"shifts/{number}": moved @ scores, f"sketch/{number}": along @ along.T}
 
 
 def square(
@@ -103,15 +118,17 @@ def square(
     stratum: Ints,
     units: Scored,
     roots: Floats | None = None,
+    counts: Floats | None = None,
 ) -> dict[str, Floats | pl.DataFrame]:
     """Take the products of whole units' scores, and their totals by stratum.
 
-    Where an item stands for several units, `roots` has the products of all of them.
+    Where an item stands for several units, `roots` has the products of all of them, and
+    `counts` their number.
     """
     number, _, weight, scores = units
     roots = scores if roots is None else roots
     factor = design.stratum_factors(strata.n_units, fpc_of(strata.keys))[0][stratum]
-    sums = np.column_stack([np.ones(len(weight)), weight**2, scores])
+    sums = np.column_stack([np.ones(len(weight)) if counts is None else counts, weight**2, scores])
     by_stratum = pl.DataFrame({"statistic": np.full(len(sums), number), "stratum": stratum})
     return {
         f"products/{number}": (roots.T * factor) @ roots,
@@ -137,7 +154,7 @@ def variances_of(
     on_totals = design.stratum_factors(strata.n_units, fpc)[1]
     for frame in (frame for name, frame in frames.items() if name.startswith("strata")):
         every_stratum, every_sum = frame["stratum"].to_numpy(), frame["sums"].to_numpy()
-        for number, rows in _parted(frame["statistic"].to_numpy()):
+        for number, rows in parted(frame["statistic"].to_numpy()):
             stratum, sums = every_stratum[rows], every_sum[rows]
             n_units, totals = round(sums[:, 0].sum()), sums[:, 2:]
             in_strata = arrays[f"products/{number}"] - totals.T * on_totals[stratum] @ totals
@@ -162,10 +179,10 @@ class _Totals(NamedTuple):
         return np.asarray(self.shifts.T * scales @ self.shifts)
 
 
-def _by_cluster(rows: Rows, scored: list[Scored]) -> Iterator[Partial]:
+def _by_cluster(rows: Rows, scored: list[Scored], width: int) -> Iterator[Partial]:
     """Sum the scores by cluster, in a table whose "cells" are the statistics."""
     unit, units = factorize(rows.frame.select(*rows.plan.strata, *rows.plan.clusters))
-    width, present, parts = max(some.scores.shape[1] for some in scored), [], []
+    present, parts = [], []
     for number, places, weight, scores in scored:
         cluster = unit[places]
         firsts = refine(entry := np.zeros(len(cluster), np.int32), 1, cluster.astype(np.int64))
@@ -185,14 +202,14 @@ def _square_clusters(
     design, strata, widths = shared
     table, squared = gather(bucket), list[Named]()
     stratum = positions_in(strata.keys, table.units).take(table.unit)
-    for number, rows in _parted(table.cells["statistic"].to_numpy()[table.cell]):
+    for number, rows in parted(table.cells["statistic"].to_numpy()[table.cell]):
         scores = np.array([table.values[str(k)][rows] for k in range(widths[number])]).T
         units = Scored(number, rows, table.values["weight"][rows], scores)
         squared.append(square(design, strata, stratum[rows], units))
     return squared
 
 
-def _parted(numbers: Ints) -> Iterable[tuple[int, Ints]]:
+def parted(numbers: Ints) -> Iterable[tuple[int, Ints]]:
     """Each number that occurs, with its places."""
     order, starts = counting_sort(numbers.astype(np.int32), int(numbers.max(initial=0)) + 1)
     return ((n, order[starts[n] : starts[n + 1]]) for n in np.flatnonzero(np.diff(starts)).tolist())
@@ -249,7 +266,7 @@ def _square_cells(
         positions_in(cells, table.cells)[table.cell],
         positions_in(strata.keys, table.units),
     )
-    for number, entries in _parted(statistic[cell]):
+    for number, entries in parted(statistic[cell]):
         _, centres, influence = statistics[number]
         values, at = {n: v[entries] for n, v in table.values.items()}, place[cell[entries]]
         residual, unit = values["ones"] - centres[at] * values["weight"], table.unit[entries]
