@@ -46,6 +46,7 @@ def test_groups_bins_logits_and_relaxed_fits_run_on_workers(survey, cluster):
     for keys in (
         {"outcome": "(y = 1) = (x <> 4)", "logit": True, "breakdown_epsilon": True},
         {"index": "x + w", "bins": {"w": {"quantiles": 3}}, "grid": {"w": [1]}},
+        {"index": "x + w", "region": "flexible", "grid": {"w": [1]}},
     ):
         expected = survey.run(survey.rows, **common | keys, checkpoint=False)
         run_job(survey.job(survey.rows, **common | keys, checkpoint=False), cluster.executor)
