@@ -204,7 +204,7 @@ class Data(Section):
     outcome: Annotated[Sql | Annotated[list[Sql], Field(min_length=2)], BeforeValidator(_unwrapped)]
     """A 0/1 or boolean column or SQL expression; or a list of them, as plausible values."""
     weight: Sql | None = None
-    """A column or expression with the survey weight. Without it, every row has weight 1."""
+    """A column or expression with the survey weight. Without it, weights are 1 or from fpc."""
     cluster: Many[Text] = []
     """The columns that identify a cluster. Without them, each row is its own cluster."""
     strata: Many[Text] = []

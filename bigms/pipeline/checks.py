@@ -53,7 +53,7 @@ class Checks:
 
     @classmethod
     def of(cls, job: Job, rows: RowPlan, table: Table, index: Index) -> "Checks":
-        codes, read = Codes.of(rows, table, index), list(rows.reader.schema)
+        codes, read = Codes.of(rows, table, index, job.model), list(rows.reader.schema)
         stack = signs_of_stack(job, read, index.variables)
         surveys = sign_of_surveys(job, read, index.variables)
         stages = set(job.data.cluster[:-1]) - set(job.data.strata) and list(rows.clusters)[:-1]

@@ -10,6 +10,7 @@ from typing import Any
 import polars as pl
 
 from bigms.job.index import Index
+from bigms.job.schema import Model
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import count, listing, toml_key, toml_value
 from bigms.sources.codebook import means_no_answer
@@ -39,10 +40,11 @@ class Codes(RowPass[None]):
     name, stage = "codes", "scan"
 
     @classmethod
-    def of(cls, rows: RowPlan, table: Table, index: Index) -> "Codes":
+    def of(cls, rows: RowPlan, table: Table, index: Index, model: Model) -> "Codes":
         data, schema, named = rows.data, rows.reader.plain_schema, _named_constants(rows)
         read = {node.words[0] for node in nodes_in(*rows.texts) if node.kind == "column"}
         read |= {*rows.texts, *(name for name in index.variables if not index.has_category(name))}
+        read |= {end for ends in model.intervals.values() for end in ends}
         # An empty list says that all of a column's codes are answers.
         open_to_doubt = [name for name in schema if data.missing.get(name) != []]
         no_answers = {

@@ -157,7 +157,8 @@ def describe_plan(plan: Plan) -> str:
         f"{n} ({type_name(kind)})" for n, kind in plan.rows.schema_of(columns).items()
     )
     directions = direction_names(assumed_directions(model, plan.index.first_term))
-    settings = (f"{name} {', '.join(map(str, values))}" for name, values in plan.job.inference)
+    lists = ((name, values) for name, values in plan.job.inference if isinstance(values, list))
+    settings = (f"{name} {', '.join(map(str, values))}" for name, values in lists)
     lines = [
         ["Source", _size(plan.survey)],
         *(["Joins", _join(join)] for join in data.join),

@@ -51,12 +51,13 @@ def test_a_labelled_refusal_in_the_outcome(work):
         (-9, {"index": "x + age", "region": "graded"}),
         (-9, {"index": "old", "derive": {"old": "age >= 30"}}),
         (-9, {"index": "age", "derive": {"age": "age / 10"}}),
+        (-9, {"index": "a", "intervals": {"a": ["age", "top"]}, "grid": {"a": [20]}}),
         (999, {"where": "age >= 18"}),
         (999, {"index": "age", "missing": {"age": [-9]}}),
     ],
 )
 def test_a_labelled_refusal_as_a_number(code, keys, work):
-    rows = VOTES.with_columns(age=pl.when(ROW % 7 == 0).then(code).otherwise("age"))
+    rows = VOTES.with_columns(age=pl.when(ROW % 7 == 0).then(code).otherwise("age"), top=50)
     assert f"'age' holds {code} (" in work.refusal(stata(work, rows), **keys)
 
 
@@ -186,7 +187,7 @@ def stack(name, numbers=(0, 1, 2, 3)):
 
 @pytest.mark.parametrize("name", [".imp", "copy"])
 def test_the_original_data_among_the_imputations(name, work):
-    keys = {"imputation": name, "where": "x > 0 OR g = 'a'", "cluster": "psu"}
+    keys = {"imputation": name, "where": "x > 0 OR g = 'a'"}
     message = work.refusal(stack(name), **keys)
     mended = work.run(stack(name), **keys | offered(message, "where"))
     assert mended.manifest["design"]["imputations"] == 3
@@ -209,7 +210,7 @@ def test_a_stack_that_the_job_does_not_declare(rows, work):
     message = work.refusal(rows.sample(fraction=1, shuffle=True, seed=0))
     assert "The same 200 rows come under each of 3 values" in message
     keys = offered(message, "imputation") | (offered(message, "where") if ".imp" in rows else {})
-    assert work.run(rows, **keys, cluster="psu").manifest["design"]["imputations"] == 3
+    assert work.run(rows, **keys).manifest["design"]["imputations"] == 3
 
 
 def test_a_name_that_only_suggests_a_stack(work):

@@ -123,9 +123,9 @@ def test_numbers_with_stray_text_are_not_categories_in_silence(work):
 
 
 @pytest.mark.parametrize("other", ["la\xa0fé", "La fé", "la fe\u0301"])
-def test_levels_that_look_alike_are_pointed_out(other, work):
+def test_levels_that_look_alike_are_refused(other, work):
     rows = {"x": [1, 2, 3], "g": ["la fé", other, "b"], "y": [0, 1, 1]}
-    assert ascii(other) in work.run(rows, index="x + g").warnings
+    assert ascii(other) in work.refusal(rows, index="x + g")
 
 
 @pytest.mark.parametrize("ids", [[10**20 + i for i in range(4)], ["1.1", "1.10", "2.1", "2.10"]])

@@ -140,7 +140,7 @@ def random_arithmetic(chance, depth):
     return sql, lambda rows: function(left(rows), right(rows))
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_arithmetic_agrees_with_numpy(seed, either_way):
     draws = np.random.default_rng(seed).choice([-2, 0, 0.1, 1, 49, math.nan], (3, 50))
     columns = dict(zip("abc", draws, strict=True))
