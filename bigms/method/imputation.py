@@ -58,7 +58,7 @@ def pool_estimates(estimates: Floats, covariances: Floats, df: float) -> tuple[F
     return covariance + between, float(barnard_rubin_df(np.array(df), share, n_terms * (m - 1) + 1))
 
 
-def barnard_rubin_df(complete_df: Floats, missing_share: Floats, m: int) -> Floats:
+def barnard_rubin_df(complete_df: Floats, missing_share: Floats, m: int | Ints) -> Floats:
     """The degrees of freedom, given the share of the variance that lies between imputations."""
     observed = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - missing_share)
     with np.errstate(divide="ignore"):

@@ -15,7 +15,7 @@ from bigms.survey.batches import check_cell_count, loose_table, require_squarabl
 from bigms.survey.checkpoint import Segment, digest
 from bigms.survey.keys import factorize_units
 from bigms.survey.levels import cell_moments, clusters_to_strata, fpc_of, pool_imputations
-from bigms.survey.passes import Batch, Found, Partial, Rescan, RowPass, WholeClusters
+from bigms.survey.passes import Batch, Found, Partial, Rescan, RowPass, Rows, WholeClusters
 from bigms.survey.rows import IMPUTATION, RowPlan
 from bigms.survey.screen import USED_UNMATCHED
 from bigms.survey.shuffle import ClusterWriter, Strata, reduce_to_cells
@@ -41,6 +41,8 @@ class Survey:
     """The stored sums by cell and unit."""
     strata: Strata
     shifts: Shifts
+    unpooled: tuple[pl.DataFrame, Moments]
+    """The cells of `tables` and `shifts`, which end with any imputation, and their moments."""
     used_unmatched: int = 0
     """The used rows that a lookup has nothing for."""
 
@@ -94,12 +96,16 @@ class CellSums(RowPass[Survey]):
             yield {_MARKS: batch.design.select(IMPUTATION, is_used=is_used).unique()}
         seeks = self.seeks_whole_clusters and self._takes_whole(plan)
         if seeks and (runs := Runs.of(batch.design.select(ids))):
-            (table,) = _tables(batch[runs.rows], (runs.run, runs.units))
+            (table,) = self._tables(batch[runs.rows], (runs.run, runs.units))
             by_stratum = clusters_to_strata(table, list(plan.strata), plan.by)
             yield WholeClusters(by_stratum, runs.fingerprints)
             # The first and the last run may go on in another batch.
             batch = batch[np.r_[: runs.rows.start, runs.rows.stop : batch.design.height]]
-        yield from _tables(batch, factorize_units(batch.design.select(ids), batch.design.height))
+        yield from self._tables(batch, factorize_units(batch.design.select(ids), len(batch.design)))
+
+    def cells_of(self, rows: Rows) -> pl.DataFrame:
+        """Give each row's cell."""
+        return rows.frame[list(rows.plan.summed_cells)]
 
     def finalize(self, found: Found) -> Survey:
         plan, stages, tables = found.plan, found.stages, found.sums
@@ -122,6 +128,7 @@ class CellSums(RowPass[Survey]):
                 "Check data.cluster.",
             )
         cells, moments, shifts = cell_moments(totals, plan.design)
+        unpooled = cells, moments
         if plan.data.is_imputed:
             cells, moments = pool_imputations(cells, moments, plan.by)
         left_out = found.left_out.copy()
@@ -136,8 +143,20 @@ class CellSums(RowPass[Survey]):
             tables,
             strata,
             shifts,
+            unpooled,
             used_unmatched,
         )
+
+    def _tables(self, batch: Batch, units: tuple[Ints, pl.DataFrame]) -> Iterator[Sums]:
+        plan, is_used = batch.plan, None if batch.is_used is None else batch.is_used.to_numpy()
+        for rows in batch.used:
+            require_squarable(rows.weight)
+            cells, replicates = self.cells_of(rows), rows.frame[list(plan.replicates)]
+            table = loose_table(
+                plan.design, cells, units, is_used, rows.weight, rows.outcome, replicates
+            )
+            check_cell_count(plan, table.cells)
+            yield table
 
     def _takes_whole(self, plan: RowPlan) -> bool:
         needs_each = self.by_cluster or self.write_clusters or plan.data.is_imputed
@@ -147,15 +166,3 @@ class CellSums(RowPass[Survey]):
 def _counts_copies(plan: RowPlan) -> bool:
     """Whether the units are rows that the file holds once for each imputation."""
     return bool(plan.data.imputation and not plan.clusters)
-
-
-def _tables(batch: Batch, units: tuple[Ints, pl.DataFrame]) -> Iterator[Sums]:
-    plan, is_used = batch.plan, None if batch.is_used is None else batch.is_used.to_numpy()
-    for rows in batch.used:
-        require_squarable(rows.weight)
-        cells, replicates = (rows.frame[list(k)] for k in (plan.summed_cells, plan.replicates))
-        table = loose_table(
-            plan.design, cells, units, is_used, rows.weight, rows.outcome, replicates
-        )
-        check_cell_count(plan, table.cells)
-        yield table
