@@ -249,15 +249,17 @@ class Result:
 
     def plot(
         self,
-        kind: Literal["labels", "cells", "coefficients", "scenarios", "boundary"] = "labels",
+        kind: Literal[
+            "labels", "cells", "coefficients", "scenarios", "boundary", "effects"
+        ] = "labels",
         fit: int = 0,
     ) -> "Figure":
         """Draw one of the report's charts as a Plotly figure.
 
         Parameters
         ----------
-        kind : {"labels", "cells", "coefficients", "scenarios", "boundary"}
-            The chart. The last needs a region with a band.
+        kind : {"labels", "cells", "coefficients", "scenarios", "boundary", "effects"}
+            The chart. The boundary needs a region with a band, and the effects need `flexible`.
         fit : int
             A row of `scenarios`.
 

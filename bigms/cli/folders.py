@@ -23,6 +23,10 @@ def report(
     out: Annotated[
         str | None, typer.Option(metavar="FILE.html", help="Write it here, not into the folder.")
     ] = None,
+    min_cell_rows: Annotated[
+        int | None, typer.Option(metavar="N", min=0, help="In place of output.min_cell_rows.")
+    ] = None,
+    trust: Trust = False,
 ) -> None:
     """Draw a run's report.html again."""
     from bigms.report.page import render
@@ -31,15 +35,15 @@ def report(
     from bigms.runtime.destination import real_path, require_outside
     from bigms.runtime.storage import require_intact_tables, store_of
 
-    saved = Saved.open(folder)
-    own = f"{saved.folder}/{REPORT}"
-    path = real_path(out) if out else own
+    saved = Saved.open(folder, trust)
+    usual = f"{saved.folder}/{REPORT}"
+    path = real_path(out) if out else usual
     if not path.lower().endswith((".html", ".htm")):
         raise InputError(f"--out: name an HTML file, such as report.html, and not {out}.")
-    if out and path != own:
+    if out and path != usual:
         require_outside(out, saved.folder)
     require_intact_tables(saved.folder, saved.manifest.files)
-    page = render(saved)
+    page = render(saved, min_cell_rows)
     saved.require_same_run()
     store_of(path).make_folder(path.rpartition("/")[0])
     store_of(path).write(path, page.encode())

@@ -7,6 +7,7 @@ formulaic and pandas takes longer than a small job does.
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Protocol
 
 import numpy as np
@@ -60,6 +61,9 @@ class Regressors(Protocol):
 
     def level_codes(self, cells: pl.DataFrame) -> list[Ints]:
         """For each category, the position of each cell's level among all its levels."""
+
+    def term_columns(self, index: Index) -> list[tuple[Term, list[int]]]:
+        """Pair each term as written with its regressors' positions."""
 
 
 def fit_regressors(index: Index, cells: pl.DataFrame) -> tuple[Regressors, Floats]:
@@ -151,6 +155,11 @@ class PlainRegressors:
 
     def level_codes(self, cells: pl.DataFrame) -> list[Ints]:
         return [self._codes(cells, name) for name in self.levels]
+
+    def term_columns(self, index: Index) -> list[tuple[Term, list[int]]]:
+        columns = iter([0, *range(2, len(self.terms))])
+        widths = (len(self.levels[n]) - 1 if n in self.levels else 1 for n in self.variables)
+        return [(t, [*islice(columns, n)]) for t, n in zip(index.terms, widths, strict=True)]
 
     def _codes(self, values: pl.DataFrame, name: str) -> Ints:
         """−1 for a missing value or a level never seen."""

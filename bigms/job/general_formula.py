@@ -176,6 +176,10 @@ class GeneralRegressors:
         values = [*(_factor_values(f, data) for f in categories), *map(data.get, self.levels)]
         return [pd.factorize(np.asarray(column))[0] for column in values]
 
+    def term_columns(self, index: Index) -> list[tuple[Term, list[int]]]:
+        found = {str(term): columns for term, columns in self.spec.term_indices.items()}
+        return [(term, [*map(self.order.index, found[term.name])]) for term in index.terms]
+
 
 def freeze(index: Index, cells: pl.DataFrame) -> GeneralRegressors:
     data = _to_pandas(cells, index.variables, index.parsed.dated)

@@ -85,7 +85,7 @@ class Band(Basis):
         return self.sides(targets.matrix)
 
     @cached_property
-    def _root(self) -> Floats | None:
+    def root(self) -> Floats | None:
         """An R for which the ellipsoid is β̂ + R·u with |u| ≤ 1."""
         covariance, df, d = (
             self.boundary.covariance,
@@ -106,13 +106,13 @@ class Band(Basis):
 
     def is_blind(self, matrix: Floats) -> Bools:
         """Whether a band that was fitted says next to nothing at each row."""
-        return (self.reaches(matrix) > _BLIND) & (self._root is not None)
+        return (self.reaches(matrix) > _BLIND) & (self.root is not None)
 
     def reaches(self, matrix: Floats) -> Floats:
         """Half the band's width at each row, in log-odds."""
-        if self._root is None:
+        if self.root is None:
             return np.full(len(matrix), np.inf)
-        moves = self._root.T @ matrix.T
+        moves = self.root.T @ matrix.T
         return np.asarray(np.sqrt(np.einsum("ij,ij->j", moves, moves)))
 
     def sides(self, matrix: Floats) -> Ints:
@@ -123,13 +123,13 @@ class Band(Basis):
     def ends(self, matrix: Floats) -> Floats:
         """Fieller's bounds on each row's x′β / |β₁|, which straddle 0 where the band does."""
         ends = np.repeat([[-np.inf], [np.inf]], len(matrix), axis=1)
-        if self._root is None:
+        if self.root is None:
             return ends
         beta, sign = self.boundary.coefficients, self.first_side or self.scale
         # The first term adds exactly ±x₁, so it needs no share of the rounding error.
         first, others = sign * matrix[:, 0], matrix[:, 1:]
         top, bottom = others @ beta[1:], sign * beta[0]
-        moves, shifts = others @ self._root[1:], sign * self._root[0]
+        moves, shifts = others @ self.root[1:], sign * self.root[0]
         # A ratio t is possible if (top − t·bottom)² ≤ |moves − t·shifts|².
         a, b = bottom**2 - shifts @ shifts, top * bottom - moves @ shifts
         c = top**2 - np.einsum("ij,ij->i", moves, moves)

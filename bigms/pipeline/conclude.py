@@ -141,7 +141,7 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
         write_in_turn(cell_tables(fitted, renames), f"{staging}/{CELLS.file}")
         files = sorted([*record.files, *tables, CELLS.file, *target_files])
         keep_only(staging, files)
-        warnings += result_warnings(draft.targets, fitted, tally)
+        more, fit_warnings = result_warnings(draft.targets, fitted, tally)
         record = record.model_copy(
             update={
                 "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -151,14 +151,15 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
                 "directions": direction_names(
                     assumed_directions(job.model, draft.index.first_term)
                 ),
-                "warnings": [*record.survey_warnings, *record.warnings, *warnings],
+                "warnings": [*record.survey_warnings, *record.warnings, *warnings, *more],
+                "fit_warnings": fit_warnings,
                 **advice_for(fitted, tally, points),
                 "seconds": stages.seconds,
                 "files": files,
             }
         )
     with stages.stage("report"):
-        page = render(Saved(staging, record, is_published=False))
+        page = render(Saved(staging, record, is_published=False), fitted=fitted)
         store_of(staging).write(f"{staging}/{manifest.REPORT}", page.encode())
     record = record.model_copy(update={"files": [*files, manifest.REPORT]})
     store_of(staging).write(f"{staging}/{MANIFEST}", record.model_dump_json(indent=2).encode())

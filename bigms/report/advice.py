@@ -25,6 +25,7 @@ from bigms.results.writing import Tally
 from bigms.runtime.arrays import Bools
 from bigms.runtime.text import count, describe_cell, listing
 
+WITHDREW = "The check withdrew the straight boundary's labels for"
 _FEW_DF = 10
 # A cell is thin if it could not show a distance from τ of this many standard deviations of Y.
 _THIN = 0.2
@@ -51,7 +52,7 @@ def advice_for(fitted: Fitted, tally: Tally, points: Points | None) -> dict[str,
         paragraphs = []
         if (share := counts["share_withdrawn"]) >= _WORTH_SAYING:
             paragraphs.append(
-                f"The check withdrew the straight boundary's labels for {share:.1%} of the "
+                f"{WITHDREW} {share:.1%} of the "
                 f"population.{places.get(id(fit), '')} {try_flexible(fitted.job)[0]}"
             )
         if is_mostly_open or counts["share_abstain"] > 0.5:

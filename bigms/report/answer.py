@@ -3,92 +3,92 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from bigms.method.scenarios import BASES
-from bigms.report.label_map import Tiles
+from bigms.report.advice import WITHDREW
 from bigms.report.markup import Content, Html, join, table, tag
 from bigms.report.reading import FitView, FolderView
 from bigms.report.remedies import after_rejection
-from bigms.report.summary import basis_shares, describe_directions, n_extrapolated, stacking
+from bigms.report.summary import (
+    basis_shares,
+    describe_directions,
+    n_extrapolated,
+    promise,
+    stacking,
+)
+from bigms.report.who import Finder, Line
 from bigms.report.wording import (
     LOOKS,
     SHARE_VERDICTS,
     Verdict,
+    cell_levels,
     clipped,
+    equations,
     in_words,
     number,
     percent,
-    recode_for,
     rule_for_open,
     setting_percent,
     share_names,
+    title,
+    whole_shares,
 )
-from bigms.runtime.text import count, listing, tiny_number
+from bigms.runtime.text import count, tiny_number
 
-_MOST_ROWS, _MOST_STRETCHES = 16, 8
+_MOST_OPPOSED = 3
 
 
 def question(folder: FolderView) -> Html:
     data, taus = folder.record.job.data, folder.scenarios["tau"].unique()
     threshold = setting_percent(taus[0]) if len(taus) == 1 else "the threshold τ"
-    outcome = tag("code", clipped(data.outcomes[0]))
+    name = data.outcomes[0]
+    outcome = (
+        f"“{title(folder.record, name)}”"
+        if name in folder.record.columns.titles
+        else tag("code", clipped(name))
+    )
     return join("For whom is the chance of ", outcome, f" above {threshold}?")
 
 
-def scope(folder: FolderView) -> Html:
-    record, targets = folder.record, folder.record.job.targets
-    where, n_outcomes = record.job.data.where, len(record.job.data.outcomes)
-    names = clipped(in_words(folder.covariates), 300)
-    source = "found in the survey" if targets.grid is None else "on the job's grid"
-    split = [name for name in record.job.model.cells if name not in folder.covariates]
-    if targets.source:
-        target = f"a row of the job's table of targets, judged by {names}"
-    elif targets.grid is None and split:
-        target = f"a combination of {clipped(in_words([*folder.covariates, *split]), 300)} {source}"
-    else:
-        target = f"a {'combination' if len(folder.covariates) > 1 else 'value'} of {names} {source}"
+def scope(folder: FolderView, *links: Content) -> Html:
+    """One line on whom the run is about."""
+    record, n_outcomes = folder.record, len(folder.record.job.data.outcomes)
+    names, where = [title(record, name) for name in folder.covariates], record.job.data.where
     return tag(
         "p",
-        "All groups together have " if record.job.model.by else "From ",
-        count(record.rows.used, "survey row"),
+        f"By {clipped(in_words(names), 300)}, from {count(record.rows.used, 'survey row')}",
         [" with ", tag("code", clipped(where))] if where else None,
-        f"{stacking(record)}. Each target is {target}.",
+        f"{stacking(record)}.",
         f" The answer combines all {n_outcomes} plausible values of the outcome."
-        if n_outcomes > 1
-        else None,
-        [
-            join(
-                " ", tag("code", clipped(name)), f" is shown as ranges of {clipped(found.source)}."
-            )
-            for name in folder.covariates[:20]
-            if (found := recode_for(record, name))
-        ],
-        [
-            join(" ", tag("code", clipped(name)), f" is “{clipped(title)}”.")
-            for name, title in list(record.columns.titles.items())[:20]
-        ],
+        * (n_outcomes > 1),
+        links,
         class_="scope",
     )
 
 
-def answer(fit: FitView, tiles: Tiles | None = None) -> Html:
+def answer(fit: FitView) -> Html:
+    """Who is above τ and who below, how sure that is, and what to know before acting on it."""
     if not fit.has_labels:
-        rejection = _rejection(fit, "The data reject the model, so there is no answer.")
-        return join(_own_rows(fit), rejection)
+        return _rejection(fit, "The data reject the model, so there is no answer.")
+    strong = "The data reject the model, so only cells that speak for themselves have a label."
+    finder = Finder(fit) if len(fit.targets.verdicts) == fit.row["n_targets"] > 0 else None
     return join(
-        _own_rows(fit),
         _relaxation(fit) if fit.row["status"] == "relaxed" else None,
-        _rejection(
-            fit, "The data reject the model, so only cells that speak for themselves have a label."
-        )
-        if fit.is_rejected
-        else None,
         tag("p", _headline(fit), class_="headline"),
-        _counts(fit),
-        _bases(fit),
-        _who(fit, tiles) if tiles and not tiles.is_sample and not _is_scattered(fit) else None,
-        _advice(fit),
-        tag("ul", (tag("li", line) for line in _cautions(fit)), class_="cautions"),
+        tag("div", map(_segment, fit.shares.items()), class_="bar", aria_hidden="true"),
+        tag("div", _sides(finder), class_="sides") if finder else None,
+        tag("p", _promise(fit), class_="promise"),
+        _withdrawals(fit),
+        _opposed(fit),
+        _rejection(fit, strong) if fit.is_rejected else _advice(fit),
     )
+
+
+def grounds(fit: FitView) -> Html:
+    """The shares and counts by label and by basis, and what a label does not say."""
+    cautions = tag("ul", (tag("li", line) for line in _cautions(fit)), class_="cautions")
+    return join(_counts(fit), _bases(fit), cautions)
 
 
 def _notice(strong: str, rest: str) -> Html:
@@ -103,33 +103,32 @@ def _test(fit: FitView) -> str:
     return f" (p = {tiny_number(log10_p * math.log(10))})"
 
 
-def _own_rows(fit: FitView) -> Html | None:
-    if not fit.group:
-        return None
-    rows = count(fit.folder.group_rows[fit.group_number], "survey row")
-    return tag("p", f"From the {rows} with {fit.group}.", class_="own-rows")
-
-
 def _rejection(fit: FitView, strong: str) -> Html:
     """The cause, and then the next steps."""
-    record = fit.record
-    if not (advice := fit.folder.advice.get(fit.position)):
-        advice = after_rejection(record.job, fit.region)
-    cause, *steps = (clipped(line, 600) for line in advice.split("\n- "))
+    cause, steps = _steps(fit.advice or after_rejection(fit.record.job, fit.region))
     why = (
         f"{cause} No coefficients of the index put every cell on the side of {fit.threshold} where "
         f"the survey finds it{_test(fit)}."
     )
-    listed = tag("ol", (tag("li", step) for step in steps), class_="steps")
-    return join(_notice(strong, why), tag("h3", "What to do next"), listed)
+    return join(_notice(strong, why), tag("h3", "What to do next"), steps)
 
 
 def _advice(fit: FitView) -> Html | None:
-    if fit.is_rejected or not (advice := fit.folder.advice.get(fit.position)):
+    advice = fit.advice or ""
+    if not (advice := advice.partition("\n")[2] if advice.startswith(WITHDREW) else advice):
         return None
-    cause, *steps = (clipped(line, 600) for line in advice.split("\n- "))
-    listed = tag("ol", (tag("li", step) for step in steps), class_="steps")
-    return join(tag("h3", f"{cause} What would help:"), listed)
+    cause, steps = _steps(advice)
+    return join(tag("h3", f"{cause} What would help:"), steps)
+
+
+def _steps(advice: str) -> tuple[str, Html]:
+    """Part advice into its cause and its steps. A step's further lines are to paste or run."""
+    cause, *steps = (step.split("\n") for step in advice.split("\n- "))
+    items = (
+        tag("li", clipped(text, 600), (tag("code", clipped(line.strip(), 600)) for line in lines))
+        for text, *lines in steps
+    )
+    return clipped(" ".join(cause), 600), tag("ol", items, class_="steps")
 
 
 def _assumptions(fit: FitView) -> list[str]:
@@ -149,8 +148,8 @@ def _relaxation(fit: FitView) -> Html:
     )
 
 
-def _headline(fit: FitView) -> str:
-    one, zero, left = (fit.row[f"share_{key}"] for key in ("one", "zero", "abstain"))
+def _headline(fit: FitView) -> Content:
+    one, zero = fit.shares["one"], fit.shares["zero"]
     whose = f"the population with {fit.group}" if fit.group else "the population"
     if not fit.is_rejected and (rule := rule_for_open(fit.record.job.decision)):
         return (
@@ -161,13 +160,29 @@ def _headline(fit: FitView) -> str:
     if not one and not zero:
         return f"For all of {whose}, it is open whether the chance is above {fit.threshold}."
     # A share of zero goes unsaid, since "below for none" would read as a finding.
-    (side, share), *other = [(s, share) for s, share in (("above", one), ("below", zero)) if share]
-    also = "".join(f", and below it for {percent(share)}" for _, share in other)
-    rest = f" For the other {percent(left)}, the data leave it open." if left else ""
-    lead = (
-        "The relaxed model puts the chance" if fit.row["status"] == "relaxed" else "The chance is"
+    sides = [
+        (s, tag("strong", percent(share)))
+        for s, share in (("above", one), ("below", zero))
+        if share
+    ]
+    left = fit.shares["rejected" if fit.is_rejected else "abstain"]
+    why = (
+        "the data reject the model, so there is no label"
+        if fit.is_rejected
+        else "the data leave it open"
     )
-    return f"{lead} {side} {fit.threshold} for {percent(share)} of {whose}{also}.{rest}"
+    return [
+        "The relaxed model puts the chance" if fit.row["status"] == "relaxed" else "The chance is",
+        [f" {sides[0][0]} {fit.threshold} for ", sides[0][1], f" of {whose}"],
+        [[", and below it for ", share] for _, share in sides[1:]],
+        f". For the other {percent(left)}, {why}." if left else ".",
+    ]
+
+
+def _segment(pair: tuple[str, float]) -> Html | None:
+    key, share = pair
+    style = f"flex:{1000 * share:.1f};background:{LOOKS[SHARE_VERDICTS[key]].fill}"
+    return tag("span", style=style) if share else None
 
 
 def _badge(verdict: Verdict, text: str) -> Html:
@@ -176,64 +191,114 @@ def _badge(verdict: Verdict, text: str) -> Html:
     return join(tag("span", look.symbol, style=style), " ", text)
 
 
+def _sides(finder: Finder) -> Iterator[Html]:
+    """A card for each label. The open targets get one only if a few lines describe most of them."""
+    fit, verdicts = finder.fit, finder.fit.targets.verdicts.to_numpy()
+    is_simple = not any(covariate.is_continuous for covariate in finder.covariates)
+    for verdict in (Verdict.ABOVE, *[Verdict.OPEN] * is_simple, Verdict.BELOW):
+        is_wanted = verdicts == verdict
+        if total := finder.weight[is_wanted].sum():
+            lines, left = finder.lines(is_wanted, 3 + is_simple)
+            if verdict != Verdict.OPEN or (left < total / 2 and lines[0].text):
+                rough = finder.likeliest(is_wanted) if left > total * 3 / 4 else None
+                heading = tag("h3", _badge(verdict, verdict.text(fit.row["tau"])))
+                yield tag("div", heading, _card(finder, lines, left, rough))
+
+
+def _card(finder: Finder, lines: list[Line], left: float, rough: Line | None) -> Iterator[Html]:
+    def amount(weight: float) -> str:
+        return percent(weight) if finder.is_weighted else count(weight, "target")
+
+    everyone = "Everyone in the survey" if finder.is_weighted else "Every target"
+    if lines:
+        yield tag("p", everyone, " with:" if lines[0].text else ".")
+        items = [[line.text] for line in lines if line.text]
+        for place, item in enumerate(items if left or len(items) > 1 else ()):
+            whole = " of the population" * finder.is_weighted
+            item += (
+                " ",
+                tag("small", f"({amount(lines[place].weight)}{' more' if place else whole})"),
+            )
+        yield tag("ul", (tag("li", item) for item in items)) if items else Html()
+    if rough and rough.precision < 1:
+        yield tag("p", f"{math.floor(100 * rough.precision)}% of those with {rough.text}.")
+    elif left:
+        text = f"And {amount(left)} more, in" if lines else f"{amount(left)}, in"
+        yield tag("p", text, " combinations that no short line describes.", class_="limits")
+
+
+def _promise(fit: FitView) -> str:
+    if not fit.region.has_level:
+        return "These labels allow nothing for sampling error. Another sample could change them."
+    level, job = setting_percent(1 - fit.row["alpha"]), fit.record.job
+    if fit.is_flexible:
+        return promise(fit.record, fit.row["alpha"])
+    if fit.row["status"] == "relaxed":
+        return ""
+    assumed = in_words(["the model", *_assumptions(fit)])
+    condition = f"If {assumed} {'hold' if _assumptions(fit) else 'holds'}, bigms"
+    return (
+        f"{'bigms' if fit.is_rejected else condition} aims at {level} confidence that all findings "
+        f"of above and below {'in this group ' * bool(job.model.by)}are right together."
+    )
+
+
+def _withdrawals(fit: FitView) -> Html | None:
+    """What the check did. Where it withdrew much, the first line of the advice says where."""
+    if not fit.region.check or fit.is_rejected:
+        return None
+    if not fit.is_checked:
+        return _notice("These labels are unchecked.", "Where the boundary bends, they are wrong.")
+    first = (fit.advice or "").partition("\n")[0]
+    if not first.startswith(WITHDREW):
+        first = f"{WITHDREW} {percent(fit.result('share_withdrawn'))} of the population."
+    return tag(
+        "p", "Each label was checked against a fit that can bend. ", first, class_="withdrawn"
+    )
+
+
+def _opposed(fit: FitView) -> Html | None:
+    """Name the labels that are across τ from the survey's own share in their exact cells."""
+    targets = fit.shown_targets
+    if fit.record.columns.bin_edges or not len(rows := np.flatnonzero(fit.opposes_cell(targets))):
+        return None
+    first = targets.take(rows[:_MOST_OPPOSED])
+    names = [name for name in fit.covariates if name in first.columns]
+    texts = []
+    for k, share in enumerate(fit.cells_of(first)[0]):
+        cell = equations(cell_levels(fit.record, {n: first.columns[n][k] for n in names}))
+        side = Verdict(first.verdicts[k]).text(fit.row["tau"]).lower()
+        texts.append(f"{cell} is labelled {side}, though its own rows give {percent(share)}")
+    more = f"; and {len(rows) - len(texts):,} more" * (len(rows) > len(texts))
+    text = f"By the model, and against the survey's own share: {'; '.join(texts)}{more}."
+    return tag("p", text, class_="opposed")
+
+
 def _counts(fit: FitView) -> Html:
+    names, row = share_names(fit.record.job.decision, fit.threshold), fit.row
+    n_rest = row["n_targets"] - row["n_unscorable"] - row["n_one"] - row["n_zero"]
     rows: list[list[Content]] = [
         [
-            _badge(SHARE_VERDICTS[key], name),
-            percent(fit.row[f"share_{key}"]),
-            f"{fit.row[f'n_{key}']:,}",
+            _badge(SHARE_VERDICTS[key], names[key]),
+            percent(share),
+            f"{row.get(f'n_{key}', n_rest):,}",
         ]
-        for key, name in share_names(fit.record.job.decision, fit.threshold).items()
+        for key, share in fit.shares.items()
     ]
-    if unscorable := fit.row["n_unscorable"]:
+    if unscorable := row["n_unscorable"]:
         rows.append(["Could not be scored", "", f"{unscorable:,}"])
     return table(["Label", "Share of population", "Targets"], rows)
 
 
 def _bases(fit: FitView) -> Html | None:
-    shares = basis_shares(fit.record, fit.row)
-    rows = [
-        [basis, f"A label rests on {BASES[basis].assumes}.", [percent(s), _bar(s)]]
-        for basis, s in shares.items()
+    if not (shares := basis_shares(fit.record, fit.row)):
+        return None
+    names = [(basis, BASES[basis].assumes) for basis in shares] + [
+        ("none", "nothing: the data do not decide")
     ]
-    return table(["Basis", "Meaning", "Share of population"], rows, texts=2) if rows else None
-
-
-def _bar(share: float) -> Html:
-    return tag("span", class_="share", style=f"width:{share:.1%}")
-
-
-def _is_scattered(fit: FitView) -> bool:
-    """Whether the targets are respondents' own values, whose gaps would read as findings."""
-    columns, targets = fit.record.columns, fit.record.job.targets
-    return bool(columns.bin_edges or columns.is_pooled) and targets.grid is None
-
-
-def _who(fit: FitView, tiles: Tiles) -> Html | None:
-    """The map in words: row by row if it is small and no tile is split, or else as a whole."""
-    is_found = tiles.counts > 0
-    if len(tiles.rows) <= _MOST_ROWS and is_found.sum(axis=2).max() == 1:
-        lines = [(tiles.row_text(row) or "All targets", own) for row, own in enumerate(is_found)]
-    else:
-        anywhere = is_found.any(axis=0)
-        is_alone = anywhere.sum(axis=1, keepdims=True) == 1
-        if not is_alone.any():
-            return None
-        lines = [
-            ("For every target", anywhere & is_alone),
-            ("For only some targets", anywhere & ~is_alone),
-        ]
-    verdicts = [verdict for verdict in LOOKS if is_found[..., verdict].any()]
-    header = [_badge(verdict, verdict.text(fit.row["tau"])) for verdict in verdicts]
-    rows = [
-        [name, *(listing(tiles.across.runs(own[:, v]), _MOST_STRETCHES) or "–" for v in verdicts)]
-        for name, own in lines
-        if own.any()
-    ]
-    return join(
-        tag("p", "The values of ", tag("b", clipped(tiles.across.name)), " under each label:"),
-        table(["Among", *header], rows, texts=len(header) + 1),
-    )
+    whole = whole_shares(np.array([*shares.values()]))
+    rows = [[*name, percent(share)] for name, share in zip(names, whole, strict=True) if share]
+    return table(["Basis", "A label rests on", "Share of population"], rows, texts=2)
 
 
 def _cautions(fit: FitView) -> Iterator[str]:
@@ -248,22 +313,15 @@ def _cautions(fit: FitView) -> Iterator[str]:
             f"Outside the range of the survey's rows: {count(n, 'target')}. A label there rests "
             "on the index holding where nobody was surveyed."
         )
-    if not fit.region.has_level:
-        yield "These labels allow nothing for sampling error. Another sample could change them."
-    elif row["status"] == "ok":
-        assumed = in_words(["the model", *_assumptions(fit)])
-        trust = (
-            f"If {assumed} {'hold' if _assumptions(fit) else 'holds'}, the method aims at "
-            f"{setting_percent(1 - row['alpha'])} confidence that all findings of above and below "
-            f"{'in this group ' * bool(job.model.by)}are right together."
-        )
-        yield f"{trust} {fit.region.level_caution}".rstrip()
+    if fit.region.level_caution and not fit.is_flexible and row["status"] == "ok":
+        level = setting_percent(1 - row["alpha"])
+        yield f"The confidence level is {level}. {fit.region.level_caution}"
     if row["status"] == "ok" and row["model_p_value"] is not None:
         yield (
             f"The cells do not reject the model{_test(fit)}. A large p is no evidence that it "
             "fits: the test often misses a model that is slightly wrong."
         )
-    if fit.record.directions and fit.has_cells:
+    if fit.record.directions and fit.has_cells and fit.region.has_index:
         yield f"Assumed {describe_directions(fit.record.directions)}."
     if row["max_epsilon"] == 0 and not fit.is_rejected:
         yield "The model fits only by putting some cells exactly at τ, so labels may be wrong."

@@ -1,159 +1,185 @@
-"""Draws a fitted boundary with its band, across the index's continuous variables."""
+"""The chart of a fitted boundary and its band, across the first two continuous variables.
 
+Each trace names its part in `meta`. The page fills those in for the reader's person, and
+`boundary_figure` for a typical one.
+"""
+
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from bigms.method.bands import Band
-from bigms.report.charts import INK, Chart, Spec, blank, frame, literal, titled
+from bigms.method.labels import Labeller, cases_of
+from bigms.report.charts import INK, Chart, Spec, blank, frame, rule_at, titled
 from bigms.report.reading import FitView
-from bigms.report.wording import LOOKS, Verdict, clipped, equations, has_names, level, number
+from bigms.report.respondents import Covariate, rounded
+from bigms.report.rule import Form, product
+from bigms.report.wording import LOOKS, Verdict, equations, level, title
 from bigms.runtime.arrays import Floats
 
 _TITLE = "The boundary and its band"
-_STEPS, _FEWEST_VALUES, _MOST_PANELS, _MOST_POINTS = 41, 8, 3, 20_000
-_MOST_GROUPS, _GAP = 200, 0.08
-_OPEN_FILL = "#e2e2e2"
+_STEPS, _FINE_STEPS = 40, 150
+_OPEN_FILL, _WITHDRAWN_FILL = "#e2e2e2", "#f3e3a1"
 
 
-def boundary_chart(fit: FitView) -> Chart:
-    """Slice the band at typical values of the variables that have no axis."""
-    if not fit.region.band or fit.is_rejected:
-        return blank(_TITLE, "This fit has no band.")
-    if fit.folder.n_groups > _MOST_GROUPS:
-        return blank(_TITLE, f"It is drawn only for up to {_MOST_GROUPS} groups.")
-    band, (points, weight) = fit.band, fit.points(_MOST_POINTS)
-    if band.boundary.failure:
-        return blank(_TITLE, f"There is no band, because of {band.boundary.failure}.")
-    values = {name: points.get_column(name).rename("") for name in fit.folder.covariates}
-    continuous = [name for name, own in values.items() if _is_continuous(fit, name, own)]
-    if not continuous:
-        return blank(_TITLE, "The index has no continuous variable.")
-    axes = {name: _axis(values[name], weight) for name in continuous[:2]}
-    held = {n: _typical(v, weight, n in continuous) for n, v in values.items() if n not in axes}
-    split = next((n for n in held if 1 < values[n].n_unique() <= _MOST_PANELS), None)
-    panels = [{split: value} for value in values[split].unique().sort()] if split else [{}]
-
-    grid = pl.DataFrame(dict(zip(axes, map(np.ravel, np.meshgrid(*axes.values())), strict=True)))
-    across, *up = axes
-    yaxis = titled(up[0] if up else f"Log-odds, less those of {fit.threshold}")
-    layout = frame(320, {}, yaxis | {"showgrid": not up}, annotations=[])
-    data: list[Spec] = []
-    for place, panel in enumerate(panels):
-        fixed = (
-            points.get_column(n).clear().extend_constant(value, len(grid))
-            for n, value in (points.row(0, named=True) | held | panel).items()
-            if n not in axes
-        )
-        index, reach = _evaluate(fit, band, grid.hstack(list(fixed)))
-        draw = _regions if up else _ribbon
-        suffix = str(place + 1) if place else ""
-        own = {"xaxis": f"x{suffix}", "showlegend": not place}
-        data += [own | trace for trace in draw(fit, list(axes.values()), index, reach)]
-        span = len(panels) - 2 * _GAP
-        domain = [place / span, min((place + 1 - 2 * _GAP) / span, 1)]
-        ends = axes[across][[0, -1]].tolist()
-        layout[f"xaxis{suffix}"] = titled(across) | {"domain": domain, "range": ends}
-        layout[f"xaxis{suffix}"] |= {"showgrid": False, "zeroline": False, "ticks": "outside"}
-        layout["annotations"] += [_heading(_named(fit, panel), domain)] if panel else []
-    layout["legend"]["y"], layout["margin"]["t"] = 1.08, 70
-    held.pop(split or "", None)
-    return Chart(_TITLE, data, layout, list(_limits(fit, held)), 130 * len(panels) + 60)
+def axes_of(form: Form, fit: FitView) -> list[Covariate]:
+    """The variables that the chart runs along; none if the fit has no boundary to draw."""
+    if fit.is_rejected or not fit.region.needs_rows:
+        return []
+    return [each for each in form.inputs if each.is_continuous and form.is_typed(each)][:2]
 
 
-def _is_continuous(fit: FitView, name: str, values: pl.Series) -> bool:
-    is_coded = fit.folder.saved.index.has_category(name) or has_names(fit.record, name)
-    return values.dtype.is_numeric() and not is_coded and values.n_unique() >= _FEWEST_VALUES
+def _steps(form: Form, covariate: Covariate, n: int) -> Floats:
+    low, high = form.span(covariate)
+    stride = math.ceil((high - low) / n / covariate.step) * covariate.step
+    return np.union1d(rounded(np.arange(low, high, stride), covariate.step).clip(low, high), high)
 
 
-def _quantiles(values: pl.Series, weight: Floats, shares: list[float]) -> Floats:
-    return np.asarray(np.quantile(values.to_numpy(), shares, weights=weight, method="inverted_cdf"))
+def boundary_chart(form: Form, fit: FitView, n_steps: int = _STEPS) -> Chart:
+    """The chart with its axes, and nothing in it yet."""
+    if not (axes := axes_of(form, fit)):
+        return blank(_TITLE, "This fit has no band along a continuous variable.")
+    places = {key: _steps(form, c, n_steps).tolist() for key, c in zip("xy", axes, strict=False)}
+    across, *up = (titled(title(fit.record, each.name)) for each in axes)
+    ticks = {"ticks": "outside", "layer": "above traces", "gridcolor": "rgba(28,36,48,0.13)"}
+    across |= ticks | {"range": [places["x"][0], places["x"][-1]]}
+    if up:
+        layout = frame(320, across, up[0] | ticks | {"range": [places["y"][0], places["y"][-1]]})
+        data = [*_areas(fit, places)]
+        # Plotly draws its grid beneath a filled contour.
+        layout["shapes"] = [
+            rule_at(cut, key, line={"color": ticks["gridcolor"], "width": 1})
+            for key, covariate in zip("xy", axes, strict=True)
+            for cut in _ticks(covariate, layout[f"{key}axis"])
+        ]
+    else:
+        chance = titled("Chance") | {"tickformat": ".0%", "rangemode": "tozero"}
+        yaxis = chance if fit.has_chances else titled(f"Log-odds, less those of {fit.threshold}")
+        layout, data = frame(320, across, yaxis), [*_ribbon(fit, places)]
+    limits = [
+        "Each axis spans about the middle 98% of the population. Corners may hold few people."
+    ]
+    if fit.row["status"] == "relaxed":
+        limits.append("The model was relaxed, so no confidence level vouches for the band.")
+    return Chart(_TITLE, data, layout, limits)
 
 
-def _axis(values: pl.Series, weight: Floats) -> Floats:
-    low, high = _quantiles(values, weight, [0.01, 0.99]).tolist()
-    return np.linspace(float(low), float(high), _STEPS)
+def _ticks(covariate: Covariate, axis: Spec) -> list[float]:
+    """Give an axis round ticks, and return them."""
+    (low, high), step = axis["range"], covariate.step
+    unit = next(
+        k * step
+        for k in (1, 2, 5, 10, 20, 50, 100, 200, 1e3)
+        if high - low <= 8 * k * step or k == 1e3
+    )
+    axis["tickvals"] = rounded(
+        np.arange(math.ceil(low / unit), high / unit + 1e-9) * unit, unit
+    ).tolist()
+    return list(axis["tickvals"])
 
 
-def _typical(values: pl.Series, weight: Floats, is_continuous: bool) -> Any:
-    """The weighted median, or the commonest level."""
-    if is_continuous:
-        return _quantiles(values, weight, [0.5]).item()
-    totals = pl.DataFrame({"value": values, "weight": weight}).group_by("value").sum()
-    return totals.sort("weight", "value")["value"][-1]
-
-
-def _evaluate(fit: FitView, band: Band, rows: pl.DataFrame) -> Floats:
-    """Each row's estimated log-odds and half-width, or NaN where the formula gives none."""
-    group = fit.folder.saved.groups[fit.group_number]
-    matrix, scorable = group.regressors.evaluate(rows)
-    found = np.full((2, len(rows)), np.nan)
-    found[:, scorable] = matrix @ band.boundary.coefficients, band.reaches(matrix)
-    return found
-
-
-def _listed(values: Floats) -> list[Any]:
-    return list(np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist())
-
-
-def _regions(fit: FitView, axes: list[Floats], index: Floats, reach: Floats) -> Iterator[Spec]:
-    # The band leaves a point open where this ratio is within ±1.
-    ratio = (index / np.maximum(reach, 1e-9)).round(2).reshape(_STEPS, _STEPS)
-    grid: Spec = {
+def _areas(fit: FitView, places: Spec) -> Iterator[Spec]:
+    """A `z` beyond ±1 is a label."""
+    grid = {
         "type": "contour",
-        "x": _listed(axes[0]),
-        "y": _listed(axes[1]),
         "hoverinfo": "skip",
+        "showlegend": False,
+        "showscale": False,
+    } | places
+    above, below = LOOKS[Verdict.ABOVE].fill, LOOKS[Verdict.BELOW].fill
+    layers = {
+        "unchecked": [_WITHDRAWN_FILL, _OPEN_FILL, _WITHDRAWN_FILL],
+        "labels": [below, "rgba(0,0,0,0)" if fit.is_checked else _OPEN_FILL, above],
     }
-    grid |= {"z": _listed(ratio), "showlegend": False, "showscale": False}
-    fills = [LOOKS[Verdict.BELOW].fill, _OPEN_FILL, LOOKS[Verdict.ABOVE].fill]
-    scale = [[(step + end) / 3, fill] for step, fill in enumerate(fills) for end in (0, 1)]
-    levels = {"start": -1, "end": 1, "size": 2}
-    yield grid | {"contours": levels, "colorscale": scale, "zmin": -3, "zmax": 3}
+    for part, fills in [*layers.items()][not fit.is_checked :]:
+        scale = [[(step + end) / 3, fill] for step, fill in enumerate(fills) for end in (0, 1)]
+        levels = {"start": -1, "end": 1, "size": 2, "showlines": False}
+        trace = {"meta": part, "contours": levels, "colorscale": scale, "zmin": -3, "zmax": 3}
+        if part == "labels" and fit.is_checked:
+            # A contour paints each level over the last, so a clear one would hide nothing.
+            for fill, operation, value in ((below, ">", -1), (above, "<", 1)):
+                contours = {"type": "constraint", "operation": operation, "value": value}
+                yield grid | {
+                    "meta": part,
+                    "contours": contours,
+                    "fillcolor": fill,
+                    "line": {"width": 0},
+                }
+        else:
+            yield grid | trace
     line = {"color": INK, "width": 2, "dash": "dash"}
-    yield grid | {"contours": {"start": 0, "end": 0, "size": 1, "coloring": "none"}, "line": line}
+    zero = {"start": 0, "end": 0, "size": 1, "coloring": "none"}
+    yield grid | {"meta": "index", "contours": zero, "line": line}
     key = {"type": "scatter", "x": [None], "y": [None]}
-    names = [Verdict.BELOW.text(fit.row["tau"]), "The band", Verdict.ABOVE.text(fit.row["tau"])]
-    for name, fill in zip(names[::-1], fills[::-1], strict=True):
+    names = {Verdict.ABOVE.text(fit.row["tau"]): above, "Left open": _OPEN_FILL}
+    names |= {"Withdrawn": _WITHDRAWN_FILL} if fit.is_checked else {}
+    for name, fill in (names | {Verdict.BELOW.text(fit.row["tau"]): below}).items():
         marker = {"symbol": "square", "size": 14, "color": fill}
         yield key | {"mode": "markers", "name": name, "marker": marker}
     yield key | {"mode": "lines", "name": "Best guess", "line": line}
 
 
-def _ribbon(fit: FitView, axes: list[Floats], index: Floats, reach: Floats) -> Iterator[Spec]:
-    line = {"type": "scatter", "mode": "lines", "x": _listed(axes[0]), "hoverinfo": "skip"}
+def _ribbon(fit: FitView, places: Spec) -> Iterator[Spec]:
+    line = {"type": "scatter", "mode": "lines", "hoverinfo": "skip"} | places
     edge = line | {"line": {"width": 0}}
-    yield edge | {"y": _listed(index - reach), "showlegend": False}
-    fill = {"fill": "tonexty", "fillcolor": _OPEN_FILL}
-    yield edge | fill | {"y": _listed(index + reach), "name": "The band"}
-    yield line | {"y": _listed(index), "name": "Best guess", "line": {"color": INK, "dash": "dash"}}
-    for verdict, is_own in ((Verdict.ABOVE, index > reach), (Verdict.BELOW, index < -reach)):
+    yield edge | {"meta": "lower", "showlegend": False}
+    yield edge | {"meta": "upper", "name": "The band", "fill": "tonexty", "fillcolor": _OPEN_FILL}
+    yield line | {"meta": "index", "name": "Best guess", "line": {"color": INK, "dash": "dash"}}
+    for part, verdict in (("above", Verdict.ABOVE), ("below", Verdict.BELOW)):
         stroke = {"color": LOOKS[verdict].fill, "width": 7}
-        zeros = _listed(np.where(is_own, 0, np.nan))
-        yield line | {"y": zeros, "name": verdict.text(fit.row["tau"]), "line": stroke}
+        yield line | {"meta": part, "name": verdict.text(fit.row["tau"]), "line": stroke}
 
 
-def _heading(text: str, domain: list[float]) -> Spec:
-    place = {"xref": "paper", "yref": "paper", "x": sum(domain) / 2, "y": 1}
-    anchors = {"xanchor": "center", "yanchor": "bottom", "showarrow": False}
-    return {"text": literal(clipped(text, 30))} | place | anchors
+def boundary_figure(fit: FitView) -> Chart:
+    """The chart at typical values of the variables that have no axis."""
+    fitted, solved = fit.folder.solved(fit)
+    form = Form.of(fit)
+    if not (chart := boundary_chart(form, fit, _FINE_STEPS)).data:
+        return chart
+    axes = axes_of(form, fit)
+    knots = [pl.Series(c.name, chart.data[0][key]) for c, key in zip(axes, "xy", strict=False)]
+    people = form.completed(product(knots[::-1]))
+    cases = [
+        case
+        for case in cases_of(fitted)
+        if any(fits[0].scenario.scenario == fit.row["scenario"] for fits in case)
+    ]
+    labelled = Labeller.of(fitted).without_id().label(people, cases)
+    found = next(each.columns for each in labelled if each.scenario == fit.row["scenario"])
+    is_found = (found["reason"] == "bounds").to_numpy()
+    side = np.where(is_found, 2 * found["label"].fill_null(0).to_numpy() - 1, 0)
+    parts = {"labels": 2 * side, "index": found["index_estimate"]}
+    parts["unchecked"] = 2 * ((side != 0) | found.get("is_withdrawn", False))
+    if len(axes) == 1:
+        middle = fit.row["tau"] if fit.has_chances else 0
+        parts |= {
+            name: np.where(side == sign, middle, np.nan)
+            for name, sign in (("above", 1), ("below", -1))
+        }
+        if fit.has_chances:
+            parts |= {
+                "index": found["chance"],
+                "lower": found["chance_lower"],
+                "upper": found["chance_upper"],
+            }
+        elif band := solved.band:
+            matrix = form.group.regressors.evaluate(people)[0]
+            index, reach = matrix @ band.boundary.coefficients, band.reaches(matrix)
+            parts |= {"index": index, "lower": index - reach, "upper": index + reach}
+    for trace in chart.data:
+        if part := trace.pop("meta", None):
+            values = np.reshape(parts[part], [len(each) for each in knots[::-1]])
+            trace["z" if len(axes) == 2 else "y"] = _listed(values)
+    held = {
+        title(fit.record, c.name): level(fit.record, c.name, c.typical)
+        for c in form.inputs
+        if c.name not in [k.name for k in knots]
+    }
+    slices = [f"This is a slice at typical values, {equations(held)}."] * bool(held)
+    return chart._replace(limits=[*slices, *chart.limits])
 
 
-def _named(fit: FitView, values: dict[str, Any]) -> str:
-    def text(name: str, value: Any) -> str:
-        is_plain = isinstance(value, float) and not has_names(fit.record, name)
-        return number(value) if is_plain else level(fit.record, name, value)
-
-    return equations({name: text(name, value) for name, value in values.items()})
-
-
-def _limits(fit: FitView, held: dict[str, Any]) -> Iterator[str]:
-    if held:
-        yield f"This is a slice at typical values, {_named(fit, held)}. At others it moves."
-    yield "Each axis spans the middle 98% of the population. Corners may hold few people."
-    if fit.has_cells:
-        yield "A target's own cell or the bounds come first, and can label it inside the band."
-    if fit.row["status"] == "relaxed":
-        yield "The model was relaxed, so no confidence level vouches for the band."
+def _listed(values: Floats) -> list[Any]:
+    return list(np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist())

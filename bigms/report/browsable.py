@@ -1,6 +1,5 @@
-"""Packs a table into the page, where tables.js lets the reader search, sort and save it."""
+"""Packs a table into the page, where tables.js lets the reader filter, sort and save it."""
 
-import json
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from bigms.report.listings import Column
-from bigms.report.markup import Html, pack, tag
+from bigms.report.markup import Html, pack_json, tag
 from bigms.runtime.arrays import Ints
 
 # JSON has no infinity, so tables.js takes this for it.
@@ -22,8 +21,7 @@ def packed_columns(columns: Sequence[Column], digits: int = 6, **more: Any) -> s
         | ({} if column.order is None else {"order": column.order.to_list()})
         for column in columns
     ]
-    content = json.dumps({"columns": listed, **more}, separators=(",", ":"), allow_nan=False)
-    return pack(content.encode())
+    return pack_json({"columns": listed, **more})
 
 
 def _values(column: Column, digits: int) -> list[Any]:
@@ -56,7 +54,7 @@ def browsable(
     if n == total:
         return [table_box(kind, packed)]
     part = (
-        f"This table has room for {n:,} of the {total:,} {kind}, evenly spaced. Its search and "
+        f"This table has room for {n:,} of the {total:,} {kind}, evenly spaced. Its filters and "
         f"its CSV cover only those. {kind}.parquet has them all."
     )
     return [tag("p", part, class_="notice part"), table_box(kind, packed, is_part=True)]

@@ -8,7 +8,7 @@ from bigms.report.wording import LOOKS, Verdict, clipped, equations
 
 Spec = dict[str, Any]
 INK, GRID, GREY = "#1c2430", "#e3e6ea", "#737b86"
-_LONGEST_TICK, _LONGEST_FULL_NAME, _CHARACTER_WIDTH = 56, 30, 6.5
+_LONGEST_TICK, _LONGEST_FULL_NAME, _CHARACTER_WIDTH = 56, 48, 6.5
 _LINE_HEIGHT, _LINE_LENGTH = 17, 90
 # Plotly reads tags and entities in any text, %{...} in some, and $...$ wherever MathJax is loaded.
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "{": "&#123;", "$": "&#36;"})
@@ -132,12 +132,13 @@ def caption(chart: Chart, notes: Iterable[str]) -> Spec:
     wrapped = (
         line for note in (*notes, *chart.limits) for line in textwrap.wrap(note, _LINE_LENGTH)
     )
-    lines = [f"<b>{chart.title}</b>", *map(literal, wrapped)]
-    layout, room = chart.layout, _LINE_HEIGHT * (len(lines) + 1)
-    height = layout["height"] + room
-    title = {"text": "<br>".join(lines), "font": {"size": 13}, "x": 0.01, "y": 1 - 20 / height}
+    lines = [*map(literal, wrapped)]
+    layout, room = chart.layout, _LINE_HEIGHT * (len(lines) + 3)
+    subtitle = {"text": "<br>".join(lines), "font": {"size": 13, "color": INK}}
+    title: Spec = {"text": chart.title, "font": {"size": 15, "weight": 700}, "subtitle": subtitle}
+    title |= {"x": 0.01, "y": 1, "yanchor": "top", "pad": {"t": 10}}
     margin = layout["margin"] | {"t": layout["margin"]["t"] + room}
-    return {"title": title | {"yanchor": "top"}, "height": height, "margin": margin}
+    return {"title": title, "height": layout["height"] + room, "margin": margin}
 
 
 def blank(title: str, why: str) -> Chart:

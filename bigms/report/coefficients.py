@@ -1,5 +1,6 @@
 """The bounds of each coefficient, beside the logit's estimate."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -18,8 +19,8 @@ from bigms.report.charts import (
     width_beside,
 )
 from bigms.report.reading import FitView
-from bigms.report.wording import bound, clipped, number, setting_percent
-from bigms.runtime.text import describe_term
+from bigms.report.rule import blurred_coefficients
+from bigms.report.wording import bound, number, setting_percent, term_text
 
 _TITLE, _MOST_TERMS = "Coefficients", 40
 _LOGIT_COLOUR = "#007a5a"
@@ -30,6 +31,8 @@ class TermBounds(NamedTuple):
     lower: float
     upper: float
     logit: tuple[float, float | None, float | None] | None
+    estimate: float | None
+    """The band's centre, in the same unit."""
 
     @property
     def logit_ends(self) -> tuple[float, float] | None:
@@ -44,27 +47,43 @@ class TermBounds(NamedTuple):
         return f"{number(self.logit[0])} ({ends or 'no interval'})"
 
 
-def shown_terms(fit: FitView) -> list[TermBounds]:
-    rows = fit.coefficients.head(_MOST_TERMS).select("term", "lower", "upper").rows()
-    labels = fit.record.columns.value_labels
-    return [
-        TermBounds(clipped(describe_term(term, labels)), lower, upper, fit.logit.get(term))
-        for term, lower, upper in rows
+def shown_terms(fit: FitView) -> tuple[list[TermBounds], list[str]]:
+    """The first terms, without those of rare levels; and what a reader must know of that."""
+    rows, notes = fit.coefficients.select("term", "lower", "upper").rows(), []
+    if (ends := blurred_coefficients(fit)) is not None:
+        rows = [(row[0], *pair) for row, pair in zip(rows, ends.T.tolist(), strict=True)]
+        notes.append(
+            "These bounds can be wider than the run's. They do without small cells and exact bin "
+            "edges, which are respondents' own values."
+        )
+    shown = itertools.islice((row for row in rows if not fit.is_rare_term(row[0])), _MOST_TERMS)
+    terms = [
+        TermBounds(
+            term_text(fit.record, term), low, high, fit.logit.get(term), fit.estimates.get(term)
+        )
+        for term, low, high in shown
     ]
+    if len(terms) == _MOST_TERMS < len(rows):
+        notes.append(f"These are the first {_MOST_TERMS} of {len(rows):,} terms.")
+    elif len(terms) < len(rows):
+        notes.append(f"The terms of levels with fewer than {fit.folder.floor} rows are left out.")
+    return terms, notes
 
 
-def terms_left_out(fit: FitView) -> list[str]:
-    total = fit.coefficients.height
-    return [f"These are the first {_MOST_TERMS} of {total:,} terms."] * (total > _MOST_TERMS)
-
-
-def coefficient_bounds(fit: FitView) -> Chart:
+def coefficient_bounds(fit: FitView, terms: list[TermBounds], notes: list[str]) -> Chart:
+    """Draw what `shown_terms` gives."""
     if fit.is_rejected:
         return blank(_TITLE, "The model is rejected, so its coefficients have no bounds.")
-    terms = shown_terms(fit)
-    values = [v for t in terms for v in (0, t.lower, t.upper, *(t.logit or ())) if v is not None]
+    if not terms:
+        return blank(_TITLE, "This fit has no linear index.")
+    values = [
+        v
+        for t in terms
+        for v in (0, t.lower, t.upper, t.estimate, *(t.logit or ()))
+        if v is not None
+    ]
     finite = [value for value in values if math.isfinite(value)]
-    margin = 0.12 * (max(finite) - min(finite))
+    margin = 0.12 * (max(finite) - min(finite) or 1)
     left, right = min(finite) - margin, max(finite) + margin
     shift = 0.17 if fit.logit else 0
     data = [*_bounds(terms, left, right, -shift), *_logit(fit, terms, shift)]
@@ -72,7 +91,7 @@ def coefficient_bounds(fit: FitView) -> Chart:
     xaxis = titled("Coefficient") | {"range": [left - margin / 5, right + margin / 5]}
     height = len(terms) * (38 if fit.logit else 26) + 10
     layout = frame(height, xaxis, row_axis(names), shapes=[rule_at(0, "x", layer="below")])
-    return Chart(_TITLE, data, layout, terms_left_out(fit), width_beside(names, 180))
+    return Chart(_TITLE, data, layout, notes, width_beside(names, 180))
 
 
 def _bounds(terms: list[TermBounds], left: float, right: float, shift: float) -> Iterator[Spec]:
@@ -80,24 +99,28 @@ def _bounds(terms: list[TermBounds], left: float, right: float, shift: float) ->
     lows, highs = [max(t.lower, left) for t in terms], [min(t.upper, right) for t in terms]
     line = segments(rows, lows, highs, {"color": INK, "width": 3}, "x")
     yield line | {"name": "Bounds", "showlegend": True}
+    if centres := [(row, t) for row, t in zip(rows, terms, strict=True) if t.estimate is not None]:
+        points = {"x": [t.estimate for _, t in centres], "y": [row for row, _ in centres]}
+        marker = {"mode": "markers", "marker": {"size": 9, "color": INK}, "hoverinfo": "x"}
+        yield {"type": "scatter", "name": "Estimate", **points, **marker}
     ends = [
         (row, place, term, arrow if math.isinf(end) else None)
         for row, low, high, term in zip(rows, lows, highs, terms, strict=True)
         for place, end, arrow in ((low, term.lower, "left"), (high, term.upper, "right"))
     ]
     for is_endless in (True, False):
-        if own := [end for end in ends if bool(end[3]) == is_endless]:
-            symbols = [f"triangle-{arrow}" if arrow else "line-ns" for *_, arrow in own]
+        if marked := [end for end in ends if bool(end[3]) == is_endless]:
+            symbols = [f"triangle-{arrow}" if arrow else "line-ns" for *_, arrow in marked]
             outline = {"color": INK, "width": 2}
             yield {
                 "type": "scatter",
                 "mode": "markers",
                 "name": "Unbounded" if is_endless else "End",
                 "showlegend": is_endless,
-                "x": [place for _, place, *_ in own],
-                "y": [row for row, *_ in own],
+                "x": [place for _, place, *_ in marked],
+                "y": [row for row, *_ in marked],
                 "marker": {"symbol": symbols, "size": 11, "color": "white", "line": outline},
-                **hover([t.name, f"{bound(t.lower)} to {bound(t.upper)}"] for _, _, t, _ in own),
+                **hover([t.name, f"{bound(t.lower)} to {bound(t.upper)}"] for _, _, t, _ in marked),
             }
 
 
@@ -105,13 +128,13 @@ def _logit(fit: FitView, terms: list[TermBounds], shift: float) -> Iterator[Spec
     if spans := [(row + shift, *t.logit_ends) for row, t in enumerate(terms) if t.logit_ends]:
         rows, lows, highs = zip(*spans, strict=True)
         yield segments(rows, lows, highs, {"color": _LOGIT_COLOUR, "width": 1.5}, "x")
-    if own := [(row + shift, t.logit[0], t) for row, t in enumerate(terms) if t.logit]:
+    if marked := [(row + shift, t.logit[0], t) for row, t in enumerate(terms) if t.logit]:
         yield {
             "type": "scatter",
             "mode": "markers",
             "name": f"Logit, with its {setting_percent(1 - fit.row['alpha'])} interval",
-            "x": [estimate for _, estimate, _ in own],
-            "y": [row for row, *_ in own],
+            "x": [estimate for _, estimate, _ in marked],
+            "y": [row for row, *_ in marked],
             "marker": {"symbol": "diamond", "size": 8, "color": _LOGIT_COLOUR},
-            **hover([term.name, f"Logit: {term.logit_text}"] for *_, term in own),
+            **hover([term.name, f"Logit: {term.logit_text}"] for *_, term in marked),
         }

@@ -11,6 +11,7 @@ from bigms.report.charts import (
     INK,
     Chart,
     Spec,
+    blank,
     frame,
     hover,
     row_axis,
@@ -25,7 +26,7 @@ from bigms.report.wording import cell_levels, equations, percent
 from bigms.runtime.text import count
 
 _MOST_CELLS, MOST_CONFLICTS = 200, 40
-_MOST_NAMED = 40
+_MOST_NAMED, _TITLE = 40, "The evidence, cell by cell"
 _MARKS = {1: ("#b84a00", "triangle-up"), 0: (GREY, "circle-open"), -1: ("#0072b2", "triangle-down")}
 
 
@@ -88,7 +89,7 @@ def _conflicts(fit: FitView) -> list[int]:
 
 
 def _cells_at(fit: FitView, positions: Sequence[int]) -> list[Cell]:
-    record, total = fit.record, float(fit.cells["weight_sum"].sum())
+    record, total = fit.record, float(fit.all_cells["weight_sum"].sum())
     names = [name for name in record.columns.cells if name not in record.job.model.by]
     return [
         Cell(
@@ -108,35 +109,39 @@ def cell_means(fit: FitView, cells: Sequence[Cell]) -> Chart:
 
     Few cells are named, one to a row. Many stand side by side, in the order of their means.
     """
+    if not cells:
+        return blank(_TITLE, f"No cell has {fit.folder.floor} rows.")
     are_named, tau = len(cells) <= _MOST_NAMED, fit.row["tau"]
     cells = cells if are_named else sorted(cells, key=lambda cell: cell.mean)
     along, other = ("x", "y") if are_named else ("y", "x")
     size, numbered = 10 if are_named else 6, list(enumerate(cells))
 
-    def points(own: list[tuple[int, Cell]], name: str, marker: Spec) -> Spec:
+    def points(marked: list[tuple[int, Cell]], name: str, marker: Spec) -> Spec:
         return {
             "type": "scatter",
             "mode": "markers",
             "name": name,
-            along: [round(cell.mean, 6) for _, cell in own],
-            other: [place for place, _ in own],
+            along: [round(cell.mean, 6) for _, cell in marked],
+            other: [place for place, _ in marked],
             "marker": marker,
             "cliponaxis": False,
-            **hover(_lines(fit, cell) for _, cell in own),
+            **hover(_lines(fit, cell) for _, cell in marked),
         }
 
     data = []
     kinds = [(side_name(fit, s), *mark, (s, False)) for s, mark in _MARKS.items()]
     for name, colour, symbol, key in [*kinds, ("Set aside", INK, "x", (0, True))]:
-        own = [(i, cell) for i, cell in numbered if (cell.sign, cell.is_dropped) == key]
+        marked = [(i, cell) for i, cell in numbered if (cell.sign, cell.is_dropped) == key]
         for is_endless, dash in ((False, "solid"), (True, "dot")):
-            if lines := [(i, c) for i, c in own if c.reach and math.isinf(c.reach) == is_endless]:
+            if lines := [
+                (i, c) for i, c in marked if c.reach and math.isinf(c.reach) == is_endless
+            ]:
                 ends = [(i, round(cell.low, 6), round(cell.high, 6)) for i, cell in lines]
                 places, lows, highs = zip(*ends, strict=True)
                 line = {"color": colour, "width": 2 if are_named else 1, "dash": dash}
                 data.append(segments(places, lows, highs, line, along) | {"opacity": 0.55})
-        if own:
-            data.append(points(own, name, {"color": colour, "symbol": symbol, "size": size}))
+        if marked:
+            data.append(points(marked, name, {"color": colour, "symbol": symbol, "size": size}))
     if ringed := [(i, cell) for i, cell in numbered if cell.in_conflict and cell.sign]:
         ring = {"color": INK, "symbol": "square-open", "size": size + 9, "line": {"width": 2}}
         data.append(points(ringed, "In conflict", ring))
@@ -153,7 +158,7 @@ def cell_means(fit: FitView, cells: Sequence[Cell]) -> Chart:
         ranks = titled("Cells, in order of their share")
         ranks |= {"showticklabels": False, "showgrid": False, "range": [-2, len(cells) + 1]}
         layout = frame(340, ranks, values, shapes=shapes)
-    return Chart("The evidence, cell by cell", data, layout, limits, width)
+    return Chart(_TITLE, data, layout, limits, width)
 
 
 def _lines(fit: FitView, cell: Cell) -> list[str]:
@@ -165,15 +170,15 @@ def _lines(fit: FitView, cell: Cell) -> list[str]:
 
 
 def _limits(fit: FitView, cells: Sequence[Cell]) -> Iterator[str]:
-    if len(cells) < fit.row["n_cells"]:
+    if len(cells) < fit.cells.height:
         more = ", with cells in conflict added" * any(cell.in_conflict for cell in cells)
         yield (
-            f"This is a sample: {len(cells):,} of {fit.row['n_cells']:,} cells, evenly spaced in "
+            f"This is a sample: {len(cells):,} of {fit.cells.height:,} cells, evenly spaced in "
             f"the order of their shares{more}."
         )
     if not fit.region.has_level:
         yield (
-            f"The {fit.region} method allows nothing for sampling error, so there are no intervals."
+            f"The {fit.region} region allows nothing for sampling error, so there are no intervals."
         )
     elif fit.row["log10_alpha_used"] < math.log10(fit.row["alpha"]) - 1e-9:
         yield "The intervals are the widened ones."

@@ -2,17 +2,17 @@
 
 import math
 import re
+from collections.abc import Mapping
 from typing import Literal, get_args
 
 import polars as pl
 
 from bigms.report.export_rows import listed_rows, table_note
 from bigms.report.reading import FolderView
-from bigms.results.manifest import group_of, rows_of_fit
+from bigms.report.wording import term_text
 from bigms.results.saved import Saved
-from bigms.results.tables import COEFFICIENTS, LOGIT, SCENARIOS
 from bigms.runtime.errors import InputError
-from bigms.runtime.text import describe_cell, describe_term, printable, suggest
+from bigms.runtime.text import printable, suggest
 
 Markup = Literal["markdown", "latex"]
 TableName = Literal["coefficients", "targets", "cells", "scenarios"]
@@ -50,7 +50,7 @@ def export_table(
         raise InputError("The first argument is a scenario.", f"Write table={scenario!r}.")
     folder = FolderView(saved)
     if table == "coefficients":
-        rows = _cells(saved, scenario, digits)
+        rows = _cells(folder, scenario, digits)
         sides = "l" + "c" * (len(rows[0]) - 1)
     else:
         rows, sides = listed_rows(folder, table, scenario, digits)
@@ -76,52 +76,54 @@ def _tabular(rows: list[list[str]], sides: str, is_long: bool) -> str:
     return "\n".join([*head, *rest, r"\hline", rf"\end{{{name}}}", ""])
 
 
-def _cells(saved: Saved, scenario: int | None, digits: int) -> list[list[str]]:
-    record, fits, bounds = saved.manifest, saved.table(SCENARIOS), saved.table(COEFFICIENTS)
-    varying = [name for name in _SYMBOLS if fits[name].n_unique() > 1]
-    fits = fits if scenario is None else fits.filter(scenario=scenario)
-    if not 0 < len(fits) <= _MOST_COLUMNS:
+def _cells(folder: FolderView, scenario: int | None, digits: int) -> list[list[str]]:
+    record, table = folder.record, folder.scenarios
+    varying = [name for name in _SYMBOLS if table[name].n_unique() > 1]
+    positions = [k for k, number in enumerate(table["scenario"]) if scenario in (None, number)]
+    if not 0 < len(positions) <= _MOST_COLUMNS:
         raise InputError(
-            f"The table would have {len(fits):,} fits, and takes 1 to {_MOST_COLUMNS}.",
+            f"The table would have {len(positions):,} fits, and takes 1 to {_MOST_COLUMNS}.",
             "Name a scenario that exists, or use Result.coefficients.",
         )
-    labels, logits = record.columns.value_labels, {}
-    logit = saved.table(LOGIT) if record.job.model.logit else None
-    columns: list[tuple[str, pl.DataFrame]] = []
-    for row in fits.iter_rows(named=True):
-        group = describe_cell(group_of(record, row), labels)
-        parts = [f"{_SYMBOLS[n]} = {row[n]:g}" if _SYMBOLS[n] else row[n] for n in varying]
-        title = ", ".join(filter(None, [group, *parts])) or "Bounds"
-        status = "" if row["status"] == "ok" else f" ({row['status']})"
-        columns.append((title + status, rows_of_fit(record, bounds, row)))
-        if logit is not None:
-            own = rows_of_fit(record, logit, row).filter(tau=row["tau"], alpha=row["alpha"])
-            levels = [
-                part for name, part in zip(varying, parts, strict=True) if name in own.columns
-            ]
-            logits[", ".join(filter(None, ["Logit", group, *levels]))] = own
-    columns += logits.items()
-    ends = [
-        {
-            term: _interval(lower, upper, digits)
-            for term, lower, upper in table.select("term", "lower", "upper").rows()
+
+    def texts(rows: pl.DataFrame, estimates: Mapping[str, float | None]) -> dict[str, str]:
+        return {
+            term: f"{_number(estimates.get(term), digits)} {_interval(low, high, digits)}".strip()
+            for term, low, high in rows.select("term", "lower", "upper").rows()
         }
-        for _, table in columns
-    ]
-    terms = dict.fromkeys(term for column in ends for term in column)
-    body = [
-        [describe_term(term, labels), *(column.get(term, "") for column in ends)] for term in terms
-    ]
-    return [["Term", *(title for title, _ in columns)], *body]
+
+    columns, logits = [], {}
+    for fit in map(folder.fit, positions):
+        row = fit.row
+        parts = {n: f"{_SYMBOLS[n]} = {row[n]:g}" if _SYMBOLS[n] else row[n] for n in varying}
+        heading = ", ".join(filter(None, [fit.group, *parts.values()]))
+        heading = heading or ("Estimate and bounds" if fit.estimates else "Bounds")
+        status = "" if row["status"] == "ok" else f" ({row['status']})"
+        columns.append((heading + status, texts(fit.coefficients, fit.estimates)))
+        if record.job.model.logit:
+            rows = fit.rows_of(folder.logit).filter(tau=row["tau"], alpha=row["alpha"])
+            levels = [part for name, part in parts.items() if name in rows.columns]
+            estimates = dict(rows.select("term", "estimate").rows())
+            logits[", ".join(filter(None, ["Logit", fit.group, *levels]))] = texts(rows, estimates)
+    columns += logits.items()
+    terms = dict.fromkeys(term for _, column in columns for term in column)
+    body = [[term_text(record, t), *(column.get(t, "") for _, column in columns)] for t in terms]
+    return [["Term", *(heading for heading, _ in columns)], *body]
+
+
+def _number(value: float | None, digits: int) -> str:
+    if value is None:
+        return ""
+    text = f"{value:.{digits}g}"
+    text = text if "e+" not in text else f"{float(text):.0f}"
+    return text.replace("inf", "∞").replace("-", "−")
 
 
 def _interval(lower: float | None, upper: float | None, digits: int) -> str:
     if lower is None or upper is None:
         return ""
-    low, high = (f"{end:.{digits}g}" for end in (lower, upper))
-    low, high = (text if "e+" not in text else f"{float(text):.0f}" for text in (low, high))
-    text = f"{'(' if math.isinf(lower) else '['}{low}, {high}{')' if math.isinf(upper) else ']'}"
-    return text.replace("inf", "∞").replace("-", "−")
+    ends = f"{_number(lower, digits)}, {_number(upper, digits)}"
+    return f"{'(' if math.isinf(lower) else '['}{ends}{')' if math.isinf(upper) else ']'}"
 
 
 def _one_line(text: str) -> str:

@@ -45,21 +45,21 @@ def listed_rows(
     blocks = []
     for fit in map(folder.fit, range(first, first + len(chosen))):
         if table == "scenarios":
-            own = [c._replace(values=c.values[[fit.position]]) for c in results if c.name != "τ"]
+            listed = [c._replace(values=c.values[[fit.position]]) for c in results if c.name != "τ"]
         elif table == "cells":
-            own = cell_columns(fit, np.arange(fit.row["n_cells"]))
+            listed = cell_columns(fit, np.arange(fit.row["n_cells"]))
         elif fit.row["n_targets"]:
-            own = _all_targets(fit)
+            listed = _all_targets(fit)
         else:
             continue
         has_status = table != "scenarios" and (chosen["status"] != "ok").any()
-        columns = [*_names(fit, varying, has_status, len(own[0].values)), *own]
+        columns = [*_names(fit, varying, has_status, len(listed[0].values)), *listed]
         seen, block = Counter[str](), {}
         for column in columns:
             seen[column.name] += 1
             key = column.name, column.kind, seen[column.name]
             block[key], kinds[key] = [_text(column.kind, v, digits) for v in column.values], None
-        blocks.append((len(own[0].values), block))
+        blocks.append((len(listed[0].values), block))
     body = [
         list(row)
         for n, block in blocks

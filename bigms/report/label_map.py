@@ -1,6 +1,5 @@
 """The map of labels: a fit's targets, counted by verdict on a bounded grid of tiles."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -31,6 +30,7 @@ from bigms.report.wording import (
     in_words,
     level,
     number,
+    title,
 )
 from bigms.results.manifest import Manifest
 from bigms.runtime.arrays import Bools, Ints
@@ -50,21 +50,11 @@ class Axis(NamedTuple):
     lasts: list[str]
     has_ranges: bool
 
-    def text(self, first: int, last: int | None = None) -> str:
-        low, high = self.firsts[first], self.lasts[first if last is None else last]
+    def text(self, step: int) -> str:
+        low, high = self.firsts[step], self.lasts[step]
         # The ends may themselves be ranges, or phrases.
         word = "through" if {" ", "–"} & {*low, *high} else "to"
         return low if low == high else f"{low} {word} {high}"
-
-    def runs(self, is_chosen: Bools) -> list[str]:
-        """The chosen steps, with neighbours joined into a range."""
-        texts = []
-        for chosen, run in itertools.groupby(range(len(is_chosen)), is_chosen.__getitem__):
-            if chosen and (len(steps := list(run)) > 2 or self.has_ranges):
-                texts.append(self.text(steps[0], steps[-1]))
-            elif chosen:
-                texts += map(self.text, steps)
-        return texts
 
 
 @dataclass(frozen=True)
@@ -77,8 +67,8 @@ class Tiles:
     """By row, column and verdict."""
     pooled: list[str]
     """The covariates that vary within a tile because there is no room for them."""
-    n_read: int
-    is_sample: bool
+    is_opposed: Bools
+    """By row and column, whether a label is across τ from its cell's share."""
 
     def row_text(self, row: int) -> str:
         return equations(self.rows[row])
@@ -89,14 +79,14 @@ class Tiles:
 
 def tile(fit: FitView) -> Tiles | None:
     """Count a fit's targets into tiles; None if no target that was read could be scored."""
-    columns, verdicts, _ = fit.targets
-    n_read, is_scored = len(verdicts), verdicts != Verdict.UNSCORABLE.value
+    columns, verdicts, _ = fit.shown_targets
+    is_scored, opposes = verdicts != Verdict.UNSCORABLE.value, fit.opposes_cell(fit.shown_targets)
     columns = {name: columns[name] for name in fit.folder.covariates if name in columns}
     if not columns or not is_scored.any():
         return None
     if not is_scored.all():
         columns = {name: values.filter(is_scored) for name, values in columns.items()}
-        verdicts = verdicts.filter(is_scored)
+        verdicts, opposes = verdicts.filter(is_scored), opposes[is_scored.to_numpy()]
 
     (name, values), *others = ((n, _numbers_if_all(v)) for n, v in columns.items())
     levels = values.unique().sort()
@@ -104,29 +94,38 @@ def tile(fit: FitView) -> Tiles | None:
     across, column = _steps(fit.record, name, values, levels, n_columns)
     most_rows = min(_MOST_ROWS, _MOST_TILES // n_columns)
 
-    down, pooled = [], []
+    down, pooled = list[Axis](), []
     rows: list[dict[str, str]] = [{}]
     row = np.zeros(len(verdicts), np.int32)
-    for name, values in others:
-        room, levels = most_rows // len(rows), values.unique().sort()
-        n_steps = len(levels)
+    # Variables with few values come first, so that a tile never pools them for a range's sake.
+    listed = ((name, values, values.unique().sort()) for name, values in others)
+    for name, values, levels in sorted(listed, key=lambda each: len(each[2])):
+        room, n_steps = most_rows // len(rows), len(levels)
         if n_steps > room:
-            if room < _FEWEST_RANGES or not _is_quantity(fit, name, values):
-                pooled.append(name)
+            has_ranges = any(axis.has_ranges for axis in down)
+            if room < _FEWEST_RANGES or has_ranges or not _is_quantity(fit, name, values):
+                pooled.append(title(fit.record, name))
                 continue
             n_steps = min(room, _ROW_RANGES)
         axis, step = _steps(fit.record, name, values, levels, n_steps)
+        if n_steps > 2 and _is_quantity(fit, name, values):
+            # It rises upward, as in the boundary's chart.
+            step, order = n_steps - 1 - step.astype(np.int32), range(n_steps)[::-1]
+        else:
+            order = range(n_steps)
         pairs = row * n_steps + step
         occurs = np.bincount(pairs) > 0
         row = (np.cumsum(occurs, dtype=np.int32) - 1)[pairs]
         kept = (divmod(pair, n_steps) for pair in np.flatnonzero(occurs).tolist())
-        rows = [rows[old] | {name: axis.text(new)} for old, new in kept]
+        rows = [rows[old] | {axis.name: axis.text(order[new])} for old, new in kept]
         down.append(axis)
 
     shape = len(rows), n_columns, len(Verdict)
     places = (row * n_columns + column) * len(Verdict) + verdicts.to_numpy()
     counts = np.bincount(places, minlength=int(np.prod(shape))).reshape(shape)
-    return Tiles(across, down, rows, counts, pooled, n_read, n_read < fit.row["n_targets"])
+    is_opposed = np.zeros(shape[:2], bool)
+    is_opposed[row[opposes], column[opposes]] = True
+    return Tiles(across, down, rows, counts, pooled, is_opposed)
 
 
 def _numbers_if_all(values: pl.Series) -> pl.Series:
@@ -160,7 +159,7 @@ def _steps(
             texts = [clipped("None" if e is None else number(e, digits)) for e in ends]
             if len(set(texts)) == len(set(ends)):
                 break
-    axis = Axis(name, texts[:n_steps], texts[n_steps:], n_steps < len(levels))
+    axis = Axis(title(record, name), texts[:n_steps], texts[n_steps:], n_steps < len(levels))
     if values.dtype.is_numeric() and not values.has_nulls():
         # With so few edges, comparing with each is quicker than a search.
         numbers, step = values.to_numpy(), np.zeros(len(values), np.uint8)
@@ -191,8 +190,9 @@ def label_map(fit: FitView, tiles: Tiles | None) -> Chart:
         at = rows, columns = np.nonzero(counts[..., verdict])
         if not len(rows):
             continue
-        name, own = verdict.text(tau), (*at, verdict.value)
-        facts = zip(rows, columns, counts[own].tolist(), totals[..., 0][at].tolist(), strict=True)
+        name, part = verdict.text(tau), (*at, verdict.value)
+        symbols = np.where(tiles.is_opposed[at], f"{look.symbol}*", look.symbol)
+        facts = zip(rows, columns, counts[part].tolist(), totals[..., 0][at].tolist(), strict=True)
         lines = (
             filter(None, [column_texts[c], row_texts[r], f"{name}: {n:,} of {count(of, 'target')}"])
             for r, c, n, of in facts
@@ -202,10 +202,10 @@ def label_map(fit: FitView, tiles: Tiles | None) -> Chart:
                 verdict,
                 name,
                 x=columns.tolist(),
-                base=(rows + tops[own]).round(3).tolist(),
-                y=heights[own].round(3).tolist(),
+                base=(rows + tops[part]).round(3).tolist(),
+                y=heights[part].round(3).tolist(),
                 width=0.94,
-                text=np.where(has_symbols[own], look.symbol, "").tolist(),
+                text=np.where(has_symbols[part], symbols, "").tolist(),
                 **hover(lines),
             )
         )
@@ -227,9 +227,14 @@ def label_map(fit: FitView, tiles: Tiles | None) -> Chart:
 
 
 def _limits(fit: FitView, tiles: Tiles) -> Iterator[str]:
-    if tiles.is_sample:
+    n_read = len(fit.targets.verdicts)
+    if hidden := n_read - len(fit.shown_targets.verdicts):
+        yield f"Left out: {count(hidden, 'target')} with fewer than {fit.folder.floor} survey rows."
+    if tiles.is_opposed.any():
+        yield f"A star marks a label that is across {fit.threshold} from its own cell's share."
+    if is_sample := n_read < fit.row["n_targets"]:
         yield (
-            f"This is a sample: {tiles.n_read:,} of {fit.row['n_targets']:,} targets, in evenly "
+            f"This is a sample: {n_read:,} of {fit.row['n_targets']:,} targets, in evenly "
             "spaced stretches of their table. It is not random, so the axes may skip whole "
             "ranges, and a tile's other targets may have other labels."
         )
@@ -243,7 +248,7 @@ def _limits(fit: FitView, tiles: Tiles) -> Iterator[str]:
             "not their population, and a thin band is widened to be seen."
         )
     if not tiles.counts.any(axis=2).all():
-        yield f"A blank tile has no target{' in the sample' * tiles.is_sample}."
+        yield f"A blank tile has no target{' to show' * bool(hidden or is_sample)}."
     if unscorable := fit.row["n_unscorable"]:
         yield f"Not shown: {count(unscorable, 'target')} that could not be scored."
     if tiles.counts[..., Verdict.REJECTED].any():

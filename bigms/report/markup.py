@@ -4,11 +4,12 @@ import base64
 import gzip
 import html
 import importlib.util
+import json
 import threading
 from collections.abc import Iterable, Sequence
 from functools import cache
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from bigms.runtime.errors import BigmsError
 
@@ -62,7 +63,12 @@ def folded(summary: str, *content: Content) -> Html:
     return tag("details", tag("summary", summary), *content)
 
 
-def pack(content: bytes) -> str:
+def pack_json(content: Any) -> str:
+    """Pack what a script reads with `JSON.parse(await unpack(text))`."""
+    return _pack(json.dumps(content, separators=(",", ":"), allow_nan=False).encode())
+
+
+def _pack(content: bytes) -> str:
     """What `unpack` in page.js reverses. The text has no character that HTML treats specially."""
     return base64.b64encode(gzip.compress(content, compresslevel=1, mtime=0)).decode()
 
@@ -74,7 +80,7 @@ def packed_plotly() -> str:
 
 @cache
 def _packed_plotly() -> str:
-    return pack(_plotly_path().read_bytes())
+    return _pack(_plotly_path().read_bytes())
 
 
 def plotly_licence() -> str:

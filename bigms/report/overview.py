@@ -1,26 +1,28 @@
 """The parts of the page that belong to the whole run, such as the comparison of its fits."""
 
+import numpy as np
+
 from bigms.report.browsable import table_box
 from bigms.report.charts import Chart, bars, frame, hover, row_axis, titled, width_beside
-from bigms.report.markup import Content, Html, folded, table, tag
+from bigms.report.markup import Content, Html, table, tag
 from bigms.report.reading import FitView, FolderView, fits_around
-from bigms.report.sections import chart_section
+from bigms.report.sections import chart_section, left_out_note
 from bigms.report.summary import stacking, survey_facts
 from bigms.report.wording import (
     SHARE_VERDICTS,
-    Verdict,
     clipped,
     in_words,
     percent,
     rule_for_open,
     share_names,
+    whole_shares,
 )
 from bigms.results.manifest import Manifest
 from bigms.runtime.text import count, listing
 from bigms.survey.screen import CAUSES
 
 _MOST_FACTS = 30
-_MOST_MESSAGES, _MOST_OPEN_ADVICE, _LONGEST_MESSAGE = 40, 2, 2000
+_MOST_MESSAGES, _LONGEST_MESSAGE = 40, 2000
 _MOST_FITS = 80
 
 
@@ -30,8 +32,7 @@ def about_fits(folder: FolderView) -> str:
     parts = [count(folder.n_scenarios, "scenario")] * (folder.n_scenarios > 1)
     if by:
         parts.append(f"{count(folder.n_groups, 'group')} by {clipped(in_words(by))}")
-    text = f"This run has {' and '.join(parts)}, so {len(statuses):,} fits of the model, each with "
-    text += "its own answer."
+    text = f"This run has {' and '.join(parts)}, each with its own answer."
     if rejected := int((statuses == "rejected").sum()):
         text += f" The model is rejected in {rejected:,}."
     if relaxed := int((statuses == "relaxed").sum()):
@@ -39,28 +40,36 @@ def about_fits(folder: FolderView) -> str:
     return text
 
 
-def comparison(centre: FitView, packed_fits: str) -> Html:
+def comparison(centre: FitView, packed_fits: str, n_in_full: int) -> Html:
     lead = (
         "Each bar is one fit, and the one shown above is outlined. Click a bar, or a name in the "
         "table, to see that fit. Equal shares need not be made of the same people."
     )
-    key = tag("p", "Percentages are shares of the population.", class_="limits lead")
+    more = centre.folder.scenarios.height - n_in_full
+    room = f" This page has room for {n_in_full} in full, and the other {more:,} in brief."
+    key = tag("p", "Percentages are shares of the population.", room * bool(more), class_="limits")
     listed = table_box("scenarios", packed_fits)
     return chart_section(centre, "scenarios", label_shares(centre), lead, key, listed)
 
 
-def messages(record: Manifest) -> Html | None:
-    # Where the manifest says which fit a piece of advice is for, it stands beside that fit.
-    advice = [] if record.fit_advice else record.advice
-    if not record.warnings and not advice:
+def run_warnings(record: Manifest) -> list[str]:
+    """The warnings that do not stand beside some fit's answer."""
+    ends = (*record.fit_warnings, "for other groups or scenarios.") if record.fit_warnings else ()
+    return [text for text in record.warnings if not text.endswith(ends)]
+
+
+def messages(folder: FolderView) -> Html | None:
+    """The run's warnings and, in a folder too old to say which fit it is for, its advice."""
+    record = folder.record
+    warnings, advice = run_warnings(record), [] if record.fit_advice else record.advice
+    if not warnings and not advice:
         return None
     content: list[Content] = [tag("h2", "Warnings and advice" if advice else "Warnings")]
-    for kind, texts in (("warning", record.warnings), ("advice", advice)):
-        kept = (clipped(text, _LONGEST_MESSAGE) for text in texts[:_MOST_MESSAGES])
-        shown = [tag("p", text, class_=f"message {kind}") for text in kept]
-        if kind == "advice" and len(shown) > _MOST_OPEN_ADVICE:
-            shown[_MOST_OPEN_ADVICE:] = [folded("More advice", shown[_MOST_OPEN_ADVICE:])]
-        content += shown
+    for kind, texts in (("warning", warnings), ("advice", advice)):
+        kept = map(folder.respondents.masked, texts[:_MOST_MESSAGES])
+        content += [
+            tag("p", clipped(text, _LONGEST_MESSAGE), class_=f"message {kind}") for text in kept
+        ]
         if (more := len(texts) - _MOST_MESSAGES) > 0:
             content.append(tag("p", f"manifest.json has {more:,} more."))
     return tag("section", content, id="warnings")
@@ -69,17 +78,20 @@ def messages(record: Manifest) -> Html | None:
 def account(folder: FolderView) -> Html:
     record, job = folder.record, folder.record.job
     read, left_out = record.rows.read, record.rows.left_out
-    numbers = [("Read", read)]
-    numbers += [(f"Left out: {CAUSES.get(c, c)}", n) for c, n in left_out.items() if n]
-    numbers.append(("Used", record.rows.used))
-    rows = [[name, f"{n:,}", percent(n / read)] for name, n in numbers]
+    numbers = {f"Left out: {CAUSES.get(c, c)}": n for c, n in left_out.items() if n}
+    shares = [1, *whole_shares(np.array([*numbers.values()]) / read)]
+    numbers = {"Read": read} | numbers | {"Used": record.rows.used}
+    rows = [
+        [name, f"{n:,}", percent(s)] for (name, n), s in zip(numbers.items(), shares, strict=True)
+    ]
 
     names = (file.path.rsplit("/", 1)[-1] for file in record.inputs)
     facts = [["Source", listing(names)], ["Outcome", job.data.outcome_text]]
     facts += [["data.where", job.data.where]] if job.data.where else []
     facts += [["Index", job.model.index]]
-    facts += [["Settings", folder.fit(0).settings()]] * (folder.scenarios.height == 1)
-    facts += [f for f in survey_facts(record, folder.scenarios) if f[0] not in ("Rows", "Left out")]
+    known = survey_facts(record, folder.scenarios)
+    facts += [fact for fact in known if fact[0] not in ("Rows", "Left out", "Bins")]
+    facts += [[name, title] for name, title in record.columns.titles.items()]
     facts += [[f"{name} means", sql] for name, sql in job.data.derive.items()]
     described = ([clipped(name, 60), clipped(text, 500)] for name, text in facts[:_MOST_FACTS])
     return tag(
@@ -88,7 +100,18 @@ def account(folder: FolderView) -> Html:
         table([f"Rows of the whole run{stacking(record)}", "Number", "Share"], rows),
         tag("p", "The population is the one that the used rows stand for."),
         table(["Item", "Value"], described, texts=2),
+        left_out_note(folder, _floor_text(folder)) if folder.floor else None,
         id="rows",
+    )
+
+
+def _floor_text(folder: FolderView) -> str:
+    groups = f" That leaves out {count(folder.n_small_groups, 'group')}." * bool(
+        folder.n_small_groups
+    )
+    return (
+        f"So that it can be shared, this page shows no group, cell or level with fewer than "
+        f"{folder.floor} survey rows, and no row of a table of targets.{groups}"
     )
 
 
@@ -96,32 +119,26 @@ def label_shares(centre: FitView) -> Chart:
     folder, job = centre.folder, centre.record.job
     fits = [folder.fit(position) for position in fits_around(folder, centre.position, _MOST_FITS)]
     fits.sort(key=lambda fit: fit.group_number)
-    labelled = [(row, fit) for row, fit in enumerate(fits) if fit.has_labels]
     is_shared = folder.scenarios["tau"].n_unique() == 1
+    names_of = share_names(job.decision, centre.threshold if is_shared else "τ")
     data = []
-    for key, name in share_names(job.decision, centre.threshold if is_shared else "τ").items():
-        shares = [fit.row[f"share_{key}"] for _, fit in labelled]
+    for key, every in folder.shares.items():
+        name, shares = names_of[key], every[[fit.position for fit in fits]].tolist()
+        texts = [*map(percent, shares)]
         lines = (
-            [
-                fit.title,
-                f"{name}: {percent(share)} of the population",
-                count(fit.row[f"n_{key}"], "target"),
-            ]
-            for (_, fit), share in zip(labelled, shares, strict=True)
+            [fit.title, f"{name}: {text} of the population"]
+            for fit, text in zip(fits, texts, strict=True)
         )
-        texts = [percent(share) if share >= 0.1 else "" for share in shares]
-        rows = [row for row, _ in labelled]
-        trace = bars(SHARE_VERDICTS[key], name, orientation="h", x=shares, y=rows, text=texts)
-        data += [trace | hover(lines) | {"width": 0.8}] * bool(labelled)
-    if rows := [row for row, fit in enumerate(fits) if not fit.has_labels]:
-        trace = bars(Verdict.REJECTED, "Model rejected", orientation="h", x=[1] * len(rows), y=rows)
-        data.append(trace | {"text": ["no labels"] * len(rows), "hoverinfo": "none", "width": 0.8})
+        texts = [text * (share >= 0.05) for text, share in zip(texts, shares, strict=True)]
+        place = {"x": shares, "y": list(range(len(fits))), "width": 0.85, "orientation": "h"}
+        data.append(bars(SHARE_VERDICTS[key], name, text=texts, **place, **hover(lines)))
 
     names = [_name(fit) for fit in fits]
     whose = "group" if job.model.by else "population"
     xaxis = titled(f"Share of {whose}") | {"tickformat": ".0%", "range": [0, 1]}
-    height, positions = len(fits) * (26 if len(fits) <= 30 else 17), [fit.position for fit in fits]
+    height, positions = len(fits) * (28 if len(fits) <= 30 else 22), [fit.position for fit in fits]
     layout = frame(height, xaxis, row_axis(names), barmode="stack", meta=positions)
+    layout["uniformtext"] = {"minsize": 12, "mode": "hide"}
     limits = []
     if len(fits) < folder.scenarios.height:
         limits.append(f"These are {len(fits)} of the {folder.scenarios.height:,} fits.")

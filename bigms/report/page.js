@@ -3,12 +3,17 @@
 
 const PAPER_WIDTH = 700;
 const SAVED_WIDTH = 900;
+const SIGNS = { ">": "over", ">=": "at least", "<": "under", "<=": "at most", "<>": "not", "!=": "not" };
 
-async function unpack(text) {
+function bytesOf(text) {
   const binary = atob(text);
   const bytes = new Uint8Array(binary.length);
   for (let i = 0; i < binary.length; i++) bytes[i] = binary.charCodeAt(i);
-  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
+  return bytes;
+}
+
+async function unpack(text) {
+  const stream = new Blob([bytesOf(text)]).stream().pipeThrough(new DecompressionStream("gzip"));
   return new Response(stream).text();
 }
 
@@ -23,10 +28,22 @@ function button(text, onclick) {
   return element("button", { type: "button", onclick }, text);
 }
 
+function visible(selector) {
+  return [...document.querySelectorAll(selector)].filter((node) => !node.closest("[hidden]"));
+}
+
+// The keyboard goes on from where the eye does.
+function jumpTo(target) {
+  target.tabIndex = -1;
+  target.focus({ preventScroll: true });
+  target.scrollIntoView();
+}
+
 function save(url, node, what, ending) {
   const fit = node.closest("article")?.dataset.title ?? "";
-  const name = `bigms ${what} ${fit}`.replace(/[^\p{L}\p{N}]+/gu, "-").slice(0, 120);
-  element("a", { href: url, download: `${name.replace(/-$/, "")}.${ending}` }).click();
+  const outcome = document.body.dataset.outcome.replace(/[<>!=]+/g, (s) => ` ${SIGNS[s] ?? ""} `);
+  const name = `${outcome} ${what} ${fit}`.replace(/[^\p{L}\p{N}]+/gu, "-").slice(0, 160);
+  element("a", { href: url, download: `${name.replace(/^-|-$/g, "")}.${ending}` }).click();
 }
 
 async function loadPlotly() {
@@ -38,6 +55,7 @@ async function loadPlotly() {
 // Plotly changes what it is given, so each use gets a figure of its own.
 async function figureOf(chart, marksFit = true) {
   const figure = JSON.parse(await unpack(chart.dataset.figure));
+  chart.closest(".person")?.trial.fill(figure);
   const row = figure.layout.meta?.indexOf(Number(document.body.dataset.fit)) ?? -1;
   if (row >= 0 && marksFit) {
     const names = figure.layout.yaxis.ticktext;
@@ -64,9 +82,9 @@ async function drawChart(chart) {
   const { data, layout } = await figureOf(chart);
   // Without dragging, a finger on a chart scrolls the page.
   const config = { displayModeBar: false, responsive: true };
+  chart.drawnWidth = chart.clientWidth;
   await Plotly.newPlot(chart, data, { ...layout, dragmode: false }, config);
-  if (layout.meta) chart.on("plotly_click", ({ points }) => choose(layout.meta[points[0].y]));
-  chart.classList.add("drawn");
+  if (layout.meta) chart.on("plotly_click", ({ points }) => jumpToFit(layout.meta[points[0].y]));
   const box = chart.parentElement;
   if (!box.nextElementSibling?.matches(".on-paper")) {
     const buttons = ["svg", "png"].map((format) =>
@@ -85,8 +103,8 @@ async function copyForPaper(chart) {
 
 // A hidden chart has no width, so each is drawn when its fit is shown.
 async function drawVisibleCharts() {
-  const due = document.querySelectorAll(".chart:not(.drawn), #comparison .chart");
-  const charts = [...due].filter((chart) => !chart.closest("[hidden]"));
+  const isDue = (chart) => chart.drawnWidth !== chart.clientWidth || chart.closest("#comparison");
+  const charts = visible(".chart").filter(isDue);
   for (const chart of charts) await drawChart(chart);
   for (const chart of charts) await copyForPaper(chart);
 }
@@ -102,7 +120,11 @@ function sayFailure(error) {
 const cropWatcher = new ResizeObserver((entries) => {
   for (const { target } of entries) {
     const needed = parseFloat(target.firstElementChild.style.minWidth) || target.scrollWidth;
-    requestAnimationFrame(() => target.classList.toggle("cropped", needed > target.clientWidth));
+    requestAnimationFrame(() => {
+      const isCropped = target.classList.toggle("cropped", needed > target.clientWidth);
+      target.toggleAttribute("tabindex", isCropped);
+      if (isCropped) target.tabIndex = 0;
+    });
   }
 });
 for (const box of document.querySelectorAll(".scrolls")) cropWatcher.observe(box);

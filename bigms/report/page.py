@@ -4,18 +4,28 @@ from collections.abc import Callable
 from importlib import resources
 from typing import Any
 
-from bigms.report.answer import answer, question, scope
-from bigms.report.boundary import boundary_chart
+from bigms.method.fits import Fitted
+from bigms.report.answer import answer, grounds, question, scope
+from bigms.report.boundary import boundary_figure
 from bigms.report.charts import Chart, caption
 from bigms.report.choosing import chooser, packed_fits
-from bigms.report.coefficients import coefficient_bounds, terms_left_out
+from bigms.report.coefficients import coefficient_bounds, shown_terms
+from bigms.report.effects import effects_chart
 from bigms.report.evidence import cell_means, shown_cells
 from bigms.report.glossary import glossary
 from bigms.report.label_map import label_map, tile
-from bigms.report.markup import Html, join, packed_plotly, plotly_licence, tag
-from bigms.report.overview import about_fits, account, comparison, label_shares, messages
+from bigms.report.markup import Content, Html, join, pack_json, packed_plotly, plotly_licence, tag
+from bigms.report.overview import (
+    about_fits,
+    account,
+    comparison,
+    label_shares,
+    messages,
+    run_warnings,
+)
 from bigms.report.reading import MOST_TARGETS, FitView, FolderView, default_fit, fits_around
-from bigms.report.sections import chart_notes, coefficient_table, fit_sections
+from bigms.report.rule import Form
+from bigms.report.sections import chart_notes, coefficient_table, fit_sections, left_out_note
 from bigms.report.wording import clipped
 from bigms.results.saved import Saved
 from bigms.runtime.errors import InputError
@@ -26,6 +36,8 @@ _MOST_SCENARIOS, _MOST_WITH_GROUPS, _SOME_GROUPS = 12, 110, 40
 _MOST_ROWS_READ, _MOST_BYTES = 4_000_000, 2_300_000
 # What one fit's words and charts usually take at most, and what its tables may.
 _CHART_BYTES, _TABLE_BYTES = 60_000, 600_000
+# What all the forms may take, and what a fit takes in the list of all.
+_FORM_BYTES, _BRIEF_BYTES = 1_600_000, 30
 # The policy makes the browser refuse any request, whatever a chart or a name might ask for.
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -33,43 +45,28 @@ _HEAD = Html(
     "script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:\">"
     '<link rel="icon" href="data:,">'
 )
-_WITHOUT_SCRIPTS = Html(".chart,.chooser{display:none}article[hidden]{display:block}")
+_WITHOUT_SCRIPTS = Html(".chart,.chooser,.trial{display:none}article[hidden]{display:block}")
 _CHARTS: dict[str, Callable[[FitView], Chart]] = {
     "labels": lambda fit: label_map(fit, tile(fit)),
     "cells": lambda fit: cell_means(fit, shown_cells(fit)),
-    "coefficients": coefficient_bounds,
+    "coefficients": lambda fit: coefficient_bounds(fit, *shown_terms(fit)),
     "scenarios": label_shares,
-    "boundary": boundary_chart,
+    "boundary": boundary_figure,
+    "effects": effects_chart,
 }
 KINDS = tuple(_CHARTS)
-_SCRIPTS = ("page.js", "tables.js", "fits.js")
+_SCRIPTS = ("page.js", "tables.js", "rule.js", "person.js", "fits.js")
 _UNKNOWN = "The address names a fit that this run does not have. Another is shown."
 
 
-def render(saved: Saved) -> str:
-    folder, record = FolderView(saved), saved.manifest
-    first = default_fit(folder)
-    has_several = folder.scenarios.height > 1
-    fits = packed_fits(folder) if has_several else ""
-    articles = _articles(folder, first, _MOST_BYTES - len(fits))
-    warnings = tag("a", count(len(record.warnings), "warning"), href="#warnings")
+def render(saved: Saved, floor: int | None = None, fitted: Fitted | None = None) -> str:
+    """Draw the page. `floor` replaces output.min_cell_rows. `fitted` spares solving again."""
+    record = saved.manifest
+    folder = FolderView(saved, record.job.output.min_cell_rows if floor is None else floor)
     made = f"Made by bigms {record.versions.get('bigms', '')} on {record.created[:10]}."
+    content = _content(folder, fitted) if folder.n_groups else _all_small(folder)
     main = tag(
-        "main",
-        tag("h1", question(folder)),
-        scope(folder),
-        tag("p", tag("a", "What the words mean", href="#words"), class_="scope tools"),
-        tag("p", "Read the run's ", warnings, " before acting.") if record.warnings else None,
-        chooser(folder.fit(first), len(articles)) if has_several else None,
-        tag("p", _UNKNOWN, class_="notice", id="unknown", hidden=True),
-        tag("noscript", tag("p", "The charts and the long tables need JavaScript.")),
-        tag("p", class_="notice", id="failure", hidden=True),
-        articles.values(),
-        comparison(folder.fit(first), fits) if has_several else None,
-        messages(record),
-        glossary(folder.fit(first)),
-        account(folder),
-        tag("footer", made, " The run's output folder has the full tables."),
+        "main", content, tag("footer", made, " The run's output folder has the full tables.")
     )
     # No page may mix two runs.
     saved.require_same_run()
@@ -82,28 +79,58 @@ def render(saved: Saved) -> str:
     )
     library = tag("script", Html(packed_plotly()), type="text/plain", id="plotly")
     script = tag("script", Html(plotly_licence()), "\n", map(_asset, _SCRIPTS))
-    return f"<!doctype html>\n{tag('html', head, tag('body', main, library, script), lang='en')}\n"
+    body = tag("body", main, library, script, data_outcome=clipped(record.job.data.outcomes[0], 60))
+    return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
+
+
+def _content(folder: FolderView, fitted: Fitted | None) -> Content:
+    first, has_several = folder.fit(default_fit(folder)), folder.scenarios.height > 1
+    articles = _articles(folder, first.position, fitted)
+    n_warnings = len(run_warnings(folder.record))
+    warnings = tag("a", count(n_warnings, "warning"), href="#warnings")
+    links = [" Read the run's ", warnings, " before acting."] if n_warnings else []
+    return [
+        tag("h1", question(folder)),
+        scope(folder, links, " ", tag("a", "What the words mean", href="#words")),
+        chooser(first) if has_several else None,
+        tag("p", _UNKNOWN, class_="notice", id="unknown", hidden=True),
+        tag("noscript", tag("p", "The charts and the long tables need JavaScript.")),
+        tag("p", class_="notice", id="failure", hidden=True),
+        tag("div", articles.values(), id="fits"),
+        comparison(first, packed_fits(folder, articles), len(articles)) if has_several else None,
+        messages(folder),
+        glossary(first),
+        account(folder),
+    ]
+
+
+def _all_small(folder: FolderView) -> Content:
+    what = f"Every group has fewer than {folder.floor} survey rows."
+    return [tag("h1", "There is nothing to show"), left_out_note(folder, what)]
 
 
 def notebook_html(saved: Saved) -> str:
     """The answer and the coefficients of one fit, with no script and no style sheet."""
-    folder = FolderView(saved)
+    folder = FolderView(saved, saved.manifest.job.output.min_cell_rows)
+    if not folder.n_groups:
+        return tag("div", _all_small(folder))
     fit, warnings = folder.fit(default_fit(folder)), saved.manifest.warnings
     several = f"{about_fits(folder)} Shown: {fit.title}."
-    bounds = None if fit.is_rejected else [coefficient_table(fit), terms_left_out(fit)]
+    terms, notes = ([], []) if fit.is_rejected else shown_terms(fit)
     return tag(
         "div",
         tag("h4", question(folder)),
         scope(folder),
         tag("p", several) if folder.scenarios.height > 1 else None,
         answer(fit),
-        bounds,
+        grounds(fit) if fit.has_labels else None,
+        [coefficient_table(fit, terms), " ".join(notes)] if terms else None,
         tag("p", f"The run has {count(len(warnings), 'warning')}.") if warnings else None,
     )
 
 
-def _articles(folder: FolderView, first: int, room: int) -> dict[int, Html]:
-    """The fits that there is room for in so many bytes, with the default one first."""
+def _articles(folder: FolderView, first: int, fitted: Fitted | None) -> dict[int, Html]:
+    """The fits that there is room for, with the default one first."""
     rows_read = min(folder.n_targets, MOST_TARGETS) + folder.n_cells
     most = _MOST_SCENARIOS
     if folder.n_groups > 1:
@@ -111,25 +138,43 @@ def _articles(folder: FolderView, first: int, room: int) -> dict[int, Html]:
         most = _MOST_WITH_GROUPS if folder.scenarios.height <= _MOST_WITH_GROUPS else _SOME_GROUPS
     if folder.n_scenarios * rows_read > _MOST_ROWS_READ:
         most = min(most, max(_MOST_ROWS_READ // rows_read, 1))
-    positions = list(dict.fromkeys([first, *fits_around(folder, first, most)]))
+    fits = [*map(folder.fit, dict.fromkeys([first, *fits_around(folder, first, most)]))]
+    forms, scripts = _forms(fits, fitted)
+    room = _MOST_BYTES - len(scripts) - _BRIEF_BYTES * min(folder.scenarios.height, 20_000)
     articles: dict[int, Html] = {}
-    for place, position in enumerate(positions):
-        fit = folder.fit(position)
-        scenario = f"scenario {fit.row['scenario']}, " * (folder.n_scenarios > 1)
-        settings = tag("p", f"This answer is for {scenario}{fit.full_title}.", class_="settings")
-        for_tables = min(max(room // (len(positions) - place) - _CHART_BYTES, 8000), _TABLE_BYTES)
-        content = join(settings, fit_sections(fit, for_tables))
+    for place, fit in enumerate(fits):
+        for_tables = min(max(room // (len(fits) - place) - _CHART_BYTES, 8000), _TABLE_BYTES)
+        content = fit_sections(fit, forms[fit.group_number], for_tables)
         room -= len(content.encode())
         if articles and room < 0:
             break
-        articles[position] = tag(
-            "article",
-            content,
-            data_fit=str(position),
-            data_title=fit.full_title,
-            hidden=position != first,
+        about = {"data_fit": str(fit.position), "data_title": fit.full_title}
+        articles[fit.position] = tag(
+            "article", content, None if place else scripts, **about, hidden=place > 0
         )
     return articles
+
+
+def _forms(fits: list[FitView], fitted: Fitted | None) -> tuple[dict[int, Form | str], Html]:
+    """The form of each of these fits' groups, or why it has none; and those forms, packed."""
+    folder, firsts = fits[0].folder, {fit.group_number: fit for fit in fits}
+    try:
+        folder.solve(fits, fitted)
+    except InputError as error:
+        return dict.fromkeys(firsts, f"This page has no form. {error.cause}"), Html()
+    forms: dict[int, Form | str] = {}
+    scripts, room = [], _FORM_BYTES
+    for number, fit in firsts.items():
+        form = Form.of(fit)
+        if form.size > room:
+            forms[number] = "This page has no room for this fit's rule."
+        elif form.packed is None:
+            forms[number] = "Too few respondents share their covariates for this page to offer any."
+        else:
+            forms[number], packed = form, pack_json(form.packed)
+            scripts.append(tag("script", Html(packed), type="text/plain", data_form=str(number)))
+            room -= len(packed)
+    return forms, join(scripts)
 
 
 def _asset(name: str) -> Html:

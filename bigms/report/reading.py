@@ -1,6 +1,7 @@
 """Chooses the fits that the report shows, and reads no more of a folder than they need."""
 
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,33 +14,51 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from bigms.job.schema import DesignName
-from bigms.method.bands import Band, Boundaries, BoundaryKey
 from bigms.method.bases import Bounds
+from bigms.method.chances import Flexible
+from bigms.method.fits import Fit, Fitted
 from bigms.method.groups import group_spans
 from bigms.method.placing import OwnCells, positions_in
 from bigms.method.regions import Region
-from bigms.method.scenarios import REGIONS
+from bigms.method.scenarios import REGIONS, bases_of
+from bigms.report.respondents import Covariate, Respondents
 from bigms.report.summary import basis_shares
 from bigms.report.wording import (
+    Verdict,
     cell_levels,
     clipped,
     equations,
     number,
     setting_percent,
+    share_names,
     verdict_of,
+    whole_shares,
 )
 from bigms.results.manifest import Manifest, group_of, rows_of_fit
 from bigms.results.saved import Saved
-from bigms.results.tables import CELLS, COEFFICIENTS, LOGIT, SCENARIOS, TARGETS, Layout, result_name
-from bigms.runtime.arrays import Floats, Ints
+from bigms.results.tables import (
+    BOUNDARIES,
+    CELLS,
+    COEFFICIENTS,
+    EFFECTS,
+    LOGIT,
+    SCENARIOS,
+    TARGETS,
+    Layout,
+    result_name,
+)
+from bigms.runtime.arrays import Bools, Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.storage import open_parquet
-from bigms.runtime.text import first_line
+from bigms.runtime.text import first_line, level_text
 
 MOST_TARGETS = 1_200_000
 _MOST_PARTS = 64
-_SETTINGS = {"tau": "τ", "alpha": "α", "epsilon": "ε", "region": "method", "design": "design"}
-_RESULTS = ("lower", "upper", "label_basis", "best_guess", "is_extrapolated")
+_SETTINGS = {"tau": "τ", "alpha": "α", "epsilon": "ε", "region": "region", "design": "design"}
+_RESULTS = (
+    *("lower", "upper", "label_basis", "best_guess", "is_extrapolated", "opposes_cell"),
+    *("chance", "chance_lower", "chance_upper", "is_withdrawn"),
+)
 _MOST_CARRIED, _MOST_WITH_CARRIED = 5, 200_000
 Item = TypeVar("Item")
 
@@ -67,17 +86,29 @@ class TargetVerdicts(NamedTuple):
 
 
 class FolderView:
-    """A folder as the report reads it. It keeps the last scenario's tables for the next group."""
+    """A folder as the report reads it. It keeps the last scenario's tables for the next group.
 
-    def __init__(self, saved: Saved) -> None:
-        self.saved, self.record = saved, saved.manifest
-        self.scenarios = saved.table(SCENARIOS)
-        self.n_scenarios: int = self.scenarios["scenario"][-1] + 1
-        self.n_groups: int = self.scenarios.height // self.n_scenarios
-        first = self.scenarios.head(self.n_groups)
-        self.n_cells, self.n_targets = (int(first[n].sum()) for n in ("n_cells", "n_targets"))
+    It leaves out the groups, cells and targets that have fewer rows than `floor`.
+    """
+
+    def __init__(self, saved: Saved, floor: int = 0) -> None:
+        self.saved, self.record, self.floor = saved, saved.manifest, floor
         self._tables: dict[str, tuple[int, pl.DataFrame]] = {}
         self._targets: tuple[int, TargetVerdicts, Ints] | None = None
+        self._solved: tuple[Fitted, Ints] | None = None
+        self._covariates: dict[int, dict[str, Covariate]] = {}
+        scenarios = saved.table(SCENARIOS)
+        self.n_scenarios: int = scenarios["scenario"][-1] + 1
+        first = scenarios.head(scenarios.height // self.n_scenarios)
+        self.n_cells, self.n_targets = (int(first[n].sum()) for n in ("n_cells", "n_targets"))
+        self.cell_edges = np.concatenate([[0], first["n_cells"].cum_sum()])
+        rows = np.add.reduceat(self.table(CELLS, 0)["n_rows"].to_numpy(), self.cell_edges[:-1])
+        is_shown = (rows >= floor) | (not self.record.job.model.by)
+        # For the groups and the fits that are shown, their numbers in the folder.
+        self.groups = np.flatnonzero(is_shown)
+        self.positions = np.flatnonzero(np.tile(is_shown, self.n_scenarios))
+        self.scenarios, self.group_rows = scenarios[self.positions], rows[is_shown]
+        self.n_groups, self.n_small_groups = len(self.groups), int((~is_shown).sum())
 
     def fit(self, position: int) -> "FitView":
         if not 0 <= position < self.scenarios.height:
@@ -107,6 +138,10 @@ class FolderView:
     def logit(self) -> pl.DataFrame:
         return self.saved.table(LOGIT)
 
+    @cached_property
+    def boundaries(self) -> pl.DataFrame:
+        return self.saved.table(BOUNDARIES)
+
     def table(self, layout: Layout, scenario: int) -> pl.DataFrame:
         if self._tables.get(layout.name, (None,))[0] != scenario:
             with _opened(self.saved.files_of(layout)[0]) as file:
@@ -121,17 +156,55 @@ class FolderView:
         return self._named(self.scenarios.head(self.n_groups), self.record.job.model.by)
 
     @cached_property
-    def cell_edges(self) -> Ints:
-        """Where each group's cells start in a scenario's, and last where they all end."""
-        return np.concatenate([[0], self.scenarios["n_cells"].head(self.n_groups).cum_sum()])
+    def respondents(self) -> Respondents:
+        if points := self.saved.points:
+            rows = (points.weight > 0) * 1 if points.n_rows is None else points.n_rows
+            return Respondents(self.record, self.floor, points.values, points.weight, rows)
+        cells = self.table(CELLS, 0)
+        sums = cells["weight_sum"].to_numpy(), cells["n_rows"].to_numpy()
+        return Respondents(
+            self.record, self.floor, self._named(cells, self.record.columns.cells), *sums
+        )
+
+    def solve(self, fits: Sequence["FitView"], fitted: Fitted | None = None) -> None:
+        """Get the model of these fits' groups, unless the run that has it hands it over."""
+        groups = [fit.group_number for fit in fits]
+        fitted = fitted or self.saved.fitted_for(
+            self.keys[groups] if self.keys.width else self.keys
+        )
+        self._solved = fitted, np.append(positions_in(fitted.keys, self.keys), 0)
+
+    def solved(self, fit: "FitView") -> tuple[Fitted, Fit]:
+        """The model, and a fit in it."""
+        if self._solved is None:
+            self.solve([fit])
+        assert self._solved
+        fitted, places = self._solved
+        return fitted, fitted.fits[
+            fit.row["scenario"] * len(fitted.groups) + places[fit.group_number]
+        ]
 
     @cached_property
-    def group_rows(self) -> Ints:
-        """The used rows of each group."""
-        return np.add.reduceat(self.table(CELLS, 0)["n_rows"].to_numpy(), self.cell_edges[:-1])
+    def effects(self) -> pl.DataFrame | None:
+        return self.saved.table(EFFECTS) if self.saved.files_of(EFFECTS) else None
+
+    def covariates_of(self, group: int) -> dict[str, Covariate]:
+        """Describe the index's variables, and the columns of model.cells, in one group."""
+        if group not in self._covariates:
+            model, span = self.record.job.model, self.point_spans[self.groups[group]]
+            names = dict.fromkeys(
+                [*self.covariates, *(n for n in model.cells if n not in model.by)]
+            )
+            self._covariates[group] = {
+                name: self.respondents.covariate(
+                    name, span, name in self.covariates and not self.saved.index.has_category(name)
+                )
+                for name in names
+            }
+        return self._covariates[group]
 
     @cached_property
-    def own_cells(self) -> tuple[OwnCells, Floats] | None:
+    def cell_finder(self) -> tuple[OwnCells, Floats] | None:
         """What finds a target's cell, and the rows of each; None if targets have no cells."""
         record, table = self.record, self.table(CELLS, 0)
         if record.columns.is_pooled or record.model.intervals:
@@ -142,17 +215,23 @@ class FolderView:
         return found, np.concatenate([rows, np.bincount(found.block, rows), [np.nan]])
 
     @cached_property
-    def boundaries(self) -> Boundaries:
-        return self.saved.boundaries(self.keys)
+    def shares(self) -> dict[str, Floats]:
+        """Each fit's shares of the population, by the keys of `share_names`. They add to 100%."""
+        sides = self.scenarios.select("share_one", "share_zero").fill_null(0).to_numpy()
+        one, zero, rest = whole_shares(sides).T
+        is_rejected = (self.scenarios["status"] == "rejected").to_numpy()
+        found = {"one": one, "abstain": rest * ~is_rejected, "zero": zero}
+        found |= {"rejected": rest * is_rejected} if is_rejected.any() else {}
+        names = share_names(self.record.job.decision, "")
+        return {key: shares for key, shares in found.items() if key in names}
 
     @cached_property
     def point_spans(self) -> list[slice]:
-        assert self.saved.points
-        return group_spans(self.saved.points.values, self.keys.columns)
+        return group_spans(self.respondents.values, self.record.job.model.by)
 
     @cached_property
     def advice(self) -> dict[int, str]:
-        """By the row of the scenarios table."""
+        """By the row of the folder's scenarios table."""
         return {fit: text for text, fits in self.record.fit_advice.items() for fit in fits}
 
     def targets(self, scenario: int, group: int) -> TargetVerdicts:
@@ -234,7 +313,32 @@ class FitView:
     @property
     def has_cells(self) -> bool:
         """Whether the cells' signs are part of its evidence."""
-        return Bounds in self.region.bases and not self.record.columns.is_pooled
+        has_signs = Bounds in self.region.bases or not (
+            self.region.band or self.record.columns.bin_edges
+        )
+        return has_signs and not self.record.columns.is_pooled
+
+    @property
+    def is_flexible(self) -> bool:
+        return Flexible in self.region.bases
+
+    @property
+    def is_checked(self) -> bool:
+        return bool(self.region.check and self.record.job.inference.check)
+
+    @property
+    def has_chances(self) -> bool:
+        return Flexible in bases_of(self.record.job.inference)
+
+    def result(self, name: str) -> Any:
+        """A value of its row that a user's column may have renamed; None in an older folder."""
+        return self.row.get(result_name(name, self.record.job.model.by))
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """Those of `FolderView.shares` that a fit of its status can have."""
+        left_out = "abstain" if self.is_rejected else "rejected"
+        return {k: float(s[self.position]) for k, s in self.folder.shares.items() if k != left_out}
 
     @property
     def group_number(self) -> int:
@@ -253,8 +357,7 @@ class FitView:
         for name in names:
             value, word = self.row[name], _SETTINGS[name]
             text = self.threshold if name == "tau" else value
-            is_word = isinstance(value, str)
-            texts.append(f"{value} {word}" if is_word else f"{word} = {_short(text)}")
+            texts.append(f"{word} = {_short(text)}")
         return ", ".join(texts)
 
     @property
@@ -279,14 +382,61 @@ class FitView:
         status = "" if self.row["status"] == "ok" else f" ({self.row['status']})"
         return "; ".join(filter(None, [self.group, self.settings()])) + status
 
+    @property
+    def advice(self) -> str | None:
+        text = self.folder.advice.get(self.folder.positions[self.position])
+        return text and self.folder.respondents.masked(text)
+
+    @property
+    def warnings(self) -> list[str]:
+        position = self.folder.positions[self.position]
+        found = (text for text, fits in self.record.fit_warnings.items() if position in fits)
+        return [*map(self.folder.respondents.masked, found)]
+
+    @property
+    def covariates(self) -> dict[str, Covariate]:
+        return self.folder.covariates_of(self.group_number)
+
+    @property
+    def cell_span(self) -> slice:
+        group = self.folder.groups[self.group_number]
+        return slice(*self.folder.cell_edges[group : group + 2].tolist())
+
+    @cached_property
+    def all_cells(self) -> pl.DataFrame:
+        return self.folder.table(CELLS, self.row["scenario"])[self.cell_span]
+
     @cached_property
     def cells(self) -> pl.DataFrame:
-        start, stop = self.folder.cell_edges[self.group_number : self.group_number + 2]
-        return self.folder.table(CELLS, self.row["scenario"])[int(start) : int(stop)]
+        """Those that may be shown."""
+        cells = self.all_cells.filter(self.all_cells["n_rows"] >= self.folder.floor)
+        return self.folder.respondents.with_edges(cells)
 
     @cached_property
     def coefficients(self) -> pl.DataFrame:
-        return self._own(self.folder.table(COEFFICIENTS, self.row["scenario"]))
+        return self.rows_of(self.folder.table(COEFFICIENTS, self.row["scenario"]))
+
+    @cached_property
+    def estimates(self) -> dict[str, float]:
+        """The centre of the band for each term, in the first term's units."""
+        if not self.region.band or self.is_rejected:
+            return {}
+        table = self.folder.boundaries.filter(tau=self.row["tau"])
+        by = self.record.job.model.by
+        basis, term, estimate = (result_name(n, by) for n in ("basis", "term", "estimate"))
+        rows = self.rows_of(table).filter(pl.col(basis) == self.region.band.name)
+        pairs = rows.select(term, estimate).drop_nulls().rows()
+        return {term: value / (abs(pairs[0][1]) or 1) for term, value in pairs}
+
+    def is_rare_term(self, term: str) -> bool:
+        """Whether a term is for a level that fewer rows of this group have than the floor."""
+        for covariate in self.covariates.values():
+            if len(covariate.levels) < covariate.n_values and not covariate.is_ordered:
+                pattern = rf"{re.escape(covariate.name)}[^\[]*\[(?:T\.)?(.*?)(?:\.0)?\](?::|$)"
+                shown = {*map(level_text, covariate.levels)}
+                if not shown.issuperset(re.findall(pattern, term, re.DOTALL)):
+                    return True
+        return False
 
     @cached_property
     def logit(self) -> dict[str, tuple[float, float | None, float | None]]:
@@ -294,29 +444,78 @@ class FitView:
         if not self.record.job.model.logit:
             return {}
         table = self.folder.logit.filter(tau=self.row["tau"], alpha=self.row["alpha"])
-        rows = self._own(table).select("term", "estimate", "lower", "upper").rows()
+        rows = self.rows_of(table).select("term", "estimate", "lower", "upper").rows()
         return {row[0]: row[1:] for row in rows if row[1] is not None}
 
     @cached_property
     def targets(self) -> TargetVerdicts:
         return self.folder.targets(self.row["scenario"], self.group_number)
 
-    @property
-    def band(self) -> Band:
-        """Only for a region that has one."""
-        assert self.region.band
-        key = BoundaryKey(self.region.band.name, self.row["tau"], self.group_number)
-        return self.region.band(self.folder.boundaries[key], self.row["alpha"], 0)
+    @cached_property
+    def target_weights(self) -> Floats | None:
+        """Each target's share of the population, if the targets are the survey's own."""
+        wanted, weight = self.record.job.targets, self.folder.respondents.weight[self._points]
+        if wanted.source or wanted.grid is not None or len(weight) != len(self.targets.verdicts):
+            return None
+        return np.asarray(weight / weight.sum())
 
-    def points(self, most: int) -> tuple[pl.DataFrame, Floats]:
-        """Evenly spaced points of the group, with their weights."""
-        points, span = self.folder.saved.points, self.folder.point_spans[self.group_number]
-        assert points
-        rows = span.start + np.flatnonzero(points.weight[span])
-        rows = rows[:: len(rows) // most + 1]
-        return points.values[rows], points.weight[rows]
+    @cached_property
+    def target_rows(self) -> Ints | None:
+        """The rows that each target is known to stand for. None for a grid, which is nobody's."""
+        if self.record.job.targets.grid is not None:
+            return None
+        if self.target_weights is None:
+            return np.ones(len(self.targets.verdicts), int)
+        return self.folder.respondents.n_rows[self._points]
 
-    def _own(self, table: pl.DataFrame) -> pl.DataFrame:
+    @cached_property
+    def _points(self) -> Ints:
+        span = self.folder.point_spans[self.folder.groups[self.group_number]]
+        return np.asarray(span.start + np.flatnonzero(self.folder.respondents.weight[span]))
+
+    @cached_property
+    def shown_targets(self) -> TargetVerdicts:
+        """The targets that say nothing of fewer rows than the floor."""
+        targets, floor, wanted = self.targets, self.folder.floor, self.record.job.targets
+        if not floor:
+            return targets
+        if self.target_rows is not None:
+            return targets.take(np.flatnonzero((self.target_rows >= floor) & (not wanted.source)))
+        is_shown = np.ones(len(targets.verdicts), bool)
+        # An axis that the job does not list takes the respondents' values.
+        unlisted = targets.columns.keys() - (wanted.grid or {})
+        for name in unlisted.intersection(self.folder.respondents.values.columns):
+            if len(rare := self.folder.respondents.rare(name)):
+                values = comparable(targets.columns[name], rare.dtype)
+                is_shown &= ~values.is_in(rare.implode()).fill_null(False).to_numpy()
+        if "label_basis" in targets.results and self.cells.height < self.all_cells.height:
+            by_cell = targets.results["label_basis"].eq_missing("cell").to_numpy()
+            is_shown &= ~(by_cell & np.isnan(self.cells_of(targets)[1]))
+        return targets.take(np.flatnonzero(is_shown))
+
+    def cells_of(self, targets: TargetVerdicts) -> Floats:
+        """The share of ones and the rows in each target's own cell; NaN if it is small or none."""
+        if self.folder.cell_finder is None:
+            return np.full((2, len(targets.verdicts)), np.nan)
+        cells, n_rows = self.folder.cell_finder
+        kinds = dict(cells.cells.schema) | dict.fromkeys(cells.edges, pl.Float64())
+        values = [
+            comparable(v, kinds[n]).rename(n) for n, v in targets.columns.items() if n in kinds
+        ]
+        is_scored = targets.verdicts.to_numpy() != Verdict.UNSCORABLE
+        place = np.where(is_scored, cells.find(pl.DataFrame(values)), -1)
+        return np.where(
+            n_rows[place] >= self.folder.floor, [cells.means[place], n_rows[place]], np.nan
+        )
+
+    def opposes_cell(self, targets: TargetVerdicts) -> Bools:
+        """Whether each target's label is across τ from the share in its cell, if that is shown."""
+        if "opposes_cell" not in targets.results or not targets.results["opposes_cell"].any():
+            return np.zeros(len(targets.verdicts), bool)
+        is_shown = ~np.isnan(self.cells_of(targets)[1])
+        return np.asarray(targets.results["opposes_cell"].fill_null(False).to_numpy() & is_shown)
+
+    def rows_of(self, table: pl.DataFrame) -> pl.DataFrame:
         return rows_of_fit(self.record, table, self.row)
 
 

@@ -1,17 +1,19 @@
-"""Reads from a derived variable's SQL the range of its source that each code stands for.
+"""Reads from a derived variable's SQL what each of its codes stands for.
 
-It knows two forms: FLOOR(x / k), perhaps times k, and a CASE that compares one column with
-numbers. Anything else keeps its codes.
+It knows FLOOR(x / k), perhaps times k; a CASE that compares one column with numbers or with text;
+and a condition. Anything else keeps its codes.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 from bigms.sql.tree import Node, columns_in, nodes_in
 
 # A cut lies just before its number (0) or just after it (1).
 Cut = tuple[float, int]
+_CONDITIONS = ("=", "==", "<>", "!=", "<", "<=", ">", ">=", "AND", "OR", "NOT", "IN", "BETWEEN")
+YES_NO = {0.0: "no", 1.0: "yes"}
 
 
 @dataclass(frozen=True)
@@ -24,9 +26,13 @@ class Recode:
     """For FLOOR: the width of a range, and the distance between codes."""
     takes_missing: float | None = None
     """The code of an ELSE that missing values reach."""
+    names: dict[float, str] = field(default_factory=dict)
+    """For codes that stand for text, or for a condition's two results."""
 
     def text(self, code: float, is_whole: bool) -> str | None:
         """The code's range. `is_whole` says that the source holds only whole numbers."""
+        if self.names:
+            return self.names.get(code)
         span = self.spans.get(code)
         if self.width and math.isfinite(step := code / self.unit) and step == round(step):
             span = (step * self.width, 0), ((step + 1) * self.width, 0)
@@ -37,12 +43,16 @@ class Recode:
 
 @lru_cache(maxsize=256)
 def recode_of(sql: str) -> Recode | None:
-    """The ranges behind a derived variable's codes, if its SQL has one of the two forms."""
-    if len(names := columns_in(sql)) != 1:
+    """The meanings of a derived variable's codes, if its SQL has one of the known forms."""
+    if not (names := columns_in(sql)):
         return None
     *_, tree = nodes_in(sql)
+    if tree.kind in _CONDITIONS or tree.kind.startswith("IS ") or tree.kind.endswith("LIKE"):
+        return Recode(sql, {}, names=YES_NO)
+    if len(names) > 1:
+        return None
     if tree.kind == "CASE":
-        return _of_case(names[0], *tree.operands)
+        return _of_case(names[0], *tree.operands) or _of_texts(names[0], *tree.operands)
     floor, unit = (tree.operands[0], tree.operands[1].number) if tree.kind == "*" else (tree, 1)
     match floor:
         case Node("FLOOR", _, [Node("/", _, [Node("column"), Node(number=float(width))])]):
@@ -71,6 +81,25 @@ def _of_case(name: str, *operands: Node) -> Recode | None:
     if len(dict(spans)) < len(spans) or any(a >= b for _, (a, b) in spans):
         return None
     return Recode(name, dict(spans), takes_missing=None if is_tested else rest)
+
+
+def _of_texts(name: str, *operands: Node) -> Recode | None:
+    *steps, otherwise = operands
+    texts: dict[float, list[str]] = {}
+    for step in zip(steps[::2], steps[1::2], strict=True):
+        match step:
+            case (
+                Node("=", _, [Node("column"), Node("literal", [text])]),
+                Node(number=float(code)),
+            ) if text.startswith("'"):
+                texts.setdefault(code, []).append(text[1:-1].replace("''", "'"))
+            case _:
+                return None
+    if otherwise.number is not None:
+        texts.setdefault(otherwise.number, []).append(f"any other {name}")
+    elif not otherwise.is_null:
+        return None
+    return Recode(name, {}, names={code: " or ".join(each) for code, each in texts.items()})
 
 
 def _span_text(low: Cut, high: Cut, is_whole: bool) -> str:

@@ -1,18 +1,20 @@
-"""The parts of the page that belong to one fit: its charts and tables."""
+"""The parts of the page that belong to one fit: its answer, form, charts and tables."""
 
-import json
+import itertools
 from functools import partial
 
-from bigms.report.answer import answer
-from bigms.report.boundary import boundary_chart
+from bigms.report.answer import answer, grounds
+from bigms.report.boundary import axes_of, boundary_chart
 from bigms.report.browsable import browsable
 from bigms.report.charts import Chart, caption
-from bigms.report.coefficients import coefficient_bounds, shown_terms
+from bigms.report.coefficients import TermBounds, coefficient_bounds, shown_terms
+from bigms.report.effects import effects_chart, effects_table
 from bigms.report.evidence import Cell, cell_means, conflicting_cells, finding, shown_cells
 from bigms.report.label_map import label_map, tile
 from bigms.report.listings import cell_columns, target_columns
-from bigms.report.markup import Content, Html, folded, join, pack, table, tag
-from bigms.report.reading import FitView
+from bigms.report.markup import Content, Html, folded, join, pack_json, table, tag
+from bigms.report.reading import FitView, FolderView
+from bigms.report.rule import Form, packed_rule
 from bigms.report.wording import (
     bound,
     clipped,
@@ -21,27 +23,110 @@ from bigms.report.wording import (
     number,
     percent,
     setting_percent,
+    term_text,
+    title,
 )
 from bigms.runtime.text import count
 
 _CELL_BYTES, _MOST_OPEN_TERMS = 80, 10
 
 
-def fit_sections(fit: FitView, room: int) -> Html:
-    """`room` is the bytes that its tables of targets and cells may take."""
+def fit_sections(fit: FitView, form: Form | str, room: int) -> Html:
+    """`form` may be why there is none. `room` is the bytes that the long tables may take."""
     if not fit.has_labels:
-        whole = tag("section", answer(fit), class_="answer")
-        return join(whole, _conflict(fit), _evidence(fit, room))
-    tiles, room_for_cells = tile(fit), min(room // 3, _CELL_BYTES * fit.row["n_cells"] + 1000)
+        return join(_answer(fit), _conflict(fit), _evidence(fit, room))
+    room_for_cells = min(room // 3, _CELL_BYTES * fit.row["n_cells"] + 1000)
+    has_boundary = isinstance(form, Form) and axes_of(form, fit)
+    settings = tag("p", f"This answer is for {fit.settings()}.", class_="settings")
     return join(
-        tag("section", answer(fit, tiles), class_="answer"),
-        _boundary(fit) if fit.region.band and not fit.is_rejected else None,
-        chart_section(fit, "labels", label_map(fit, tiles)),
+        _answer(fit),
+        _person(fit, form),
+        _effects(fit) if fit.is_flexible else None,
+        None if has_boundary else _map(fit),
+        _section(fit, "grounds", "What the labels rest on", settings, grounds(fit)),
         _targets(fit, room - room_for_cells),
         _evidence(fit, room_for_cells) if fit.has_cells else None,
         _coefficients(fit) if fit.region.has_index and not fit.is_rejected else None,
         None if fit.row["status"] == "ok" else _conflict(fit),
     )
+
+
+def left_out_note(folder: FolderView, what: str) -> Html:
+    """Say what the floor leaves out, and how to show it."""
+    line, command = "min_cell_rows = 0", "bigms report . --min-cell-rows 0"
+    how = [" To show all, put ", tag("code", line), " under the job's [output], or run "]
+    return tag(
+        "p", what, how, tag("code", command), " in its output folder.", class_="limits floor"
+    )
+
+
+def _heading(fit: FitView, text: str) -> Html:
+    whose = f" · {fit.title}" * (fit.folder.scenarios.height > 1)
+    return tag("h2", text, tag("span", whose, class_="whose"))
+
+
+def _section(fit: FitView, kind: str, heading: str, *content: Content, **data: str | bool) -> Html:
+    return tag("section", _heading(fit, heading), content, class_=kind, **data)
+
+
+def _answer(fit: FitView) -> Html:
+    rows = f" ({count(fit.folder.group_rows[fit.group_number], 'survey row')})" * bool(fit.group)
+    whose = f" for {fit.title}{rows}" * (fit.folder.scenarios.height > 1)
+    # The conflict has a section of its own.
+    warnings = (text for text in fit.warnings if not (fit.is_rejected and "“The conflict”" in text))
+    notes = (tag("p", clipped(text, 2000), class_="message warning") for text in warnings)
+    return tag("section", tag("h2", f"The answer{whose}"), answer(fit), notes, class_="answer")
+
+
+def _person(fit: FitView, form: Form | str) -> Html:
+    if isinstance(form, str):
+        pairs = " ".join(
+            f"{clipped(name)}=…" for name in [*fit.record.job.model.by, *fit.folder.covariates]
+        )
+        command = tag(
+            "code",
+            f"bigms explain . {pairs}",
+            f" --scenario={fit.row['scenario']}" * (fit.folder.n_scenarios > 1),
+        )
+        return _section(
+            fit,
+            "person",
+            "Try a person",
+            tag("p", form, " In the run's output folder, run ", command),
+        )
+    rule = packed_rule(fit, fit.folder.solved(fit)[1], form.group)
+    chart = boundary_chart(form, fit)
+    controls = tag("div", class_="controls", role="group", aria_label="The person")
+    left = tag("div", controls, tag("div", class_="verdict", role="status"))
+    notes = tag("p", tag("span", class_="slice"), " ", " ".join(chart.limits), class_="limits")
+    right = (
+        tag("div", _plot(fit, "boundary", chart), notes, class_="figure") if chart.data else None
+    )
+    return _section(
+        fit,
+        "person",
+        "Try a person",
+        tag("noscript", tag("p", "The form needs JavaScript.")),
+        tag("div", left, right, class_="trial"),
+        data_rule=pack_json(rule | {"axes": [each.name for each in axes_of(form, fit)]}),
+        data_group=str(fit.group_number),
+    )
+
+
+def _effects(fit: FitView) -> Html | None:
+    lead = (
+        "Each point is the population's mean chance if everyone had that value and kept their "
+        f"others, with its {setting_percent(1 - fit.row['alpha'])} interval. It shows no cause."
+    )
+    if not (chart := effects_chart(fit)).data:
+        return None
+    return chart_section(
+        fit, "effects", chart, lead, folded("The effects as a table", effects_table(fit))
+    )
+
+
+def _map(fit: FitView) -> Html | None:
+    return chart_section(fit, "labels", label_map(fit, tiles)) if (tiles := tile(fit)) else None
 
 
 def chart_notes(fit: FitView, kind: str) -> list[str]:
@@ -52,81 +137,101 @@ def chart_notes(fit: FitView, kind: str) -> list[str]:
     return [outcome, fit.settings(fit.folder.fixed) if kind == "scenarios" else fit.full_title]
 
 
-def chart_section(
-    fit: FitView, kind: str, chart: Chart, lead: Content = None, *after: Content
-) -> Html:
+def _plot(fit: FitView, kind: str, chart: Chart) -> Html:
     figure = {"data": chart.data, "layout": chart.layout}
-    figure["caption"] = caption(chart, chart_notes(fit, kind))
     plot = tag(
         "div",
         class_="chart",
         data_kind=kind,
-        data_figure=pack(json.dumps(figure, allow_nan=False).encode()),
+        data_figure=pack_json(figure | {"caption": caption(chart, chart_notes(fit, kind))}),
         role="img",
         aria_label=f"Chart: {chart.title}",
         style=f"height:{chart.layout['height']}px;min-width:{chart.least_width}px",
     )
+    return tag("div", plot, class_="scrolls drawing")
+
+
+def chart_section(
+    fit: FitView, kind: str, chart: Chart, lead: Content = None, *after: Content
+) -> Html:
+    """A section with a chart, under its title and what it leaves out."""
     whole = tag(
         "div",
-        tag("h2", chart.title),
+        tag("h2", chart.title) if kind == "scenarios" else _heading(fit, chart.title),
         tag("p", lead) if lead else None,
         tag("p", " ".join(chart.limits), class_="limits") if chart.limits else None,
-        tag("div", plot, class_="scrolls drawing") if chart.data else None,
+        _plot(fit, kind, chart) if chart.data else None,
         class_="figure",
     )
-    return tag("section", whole, after, id=kind == "scenarios" and "comparison")
-
-
-def _boundary(fit: FitView) -> Html | None:
-    chart = boundary_chart(fit)
-    lead = (
-        f"The boundary is where the chance crosses {fit.threshold}. The survey places it somewhere "
-        "in the grey band, and the band labels only what lies clear of that."
-    )
-    return chart_section(fit, "boundary", chart, lead) if chart.data else None
+    return tag("section", whole, after, class_=kind, id=kind == "scenarios" and "comparison")
 
 
 def _targets(fit: FitView, room: int) -> Html | None:
     if not (n_read := len(fit.targets.verdicts)):
         return None
-    lead = (
-        "The bounds are on the index, not on the chance: a target is above the threshold if both "
-        "are at least 0, and below if both are at most 0."
+    n_shown, floor, wanted = (
+        len(fit.shown_targets.verdicts),
+        fit.folder.floor,
+        fit.record.job.targets,
     )
-    if fit.folder.own_cells:
+    hidden = None
+    if n_shown < n_read:
+        why = (
+            "are rows of the job's table"
+            if wanted.source
+            else f"would tell of fewer than {floor} respondents"
+        )
+        some = f"{n_read - n_shown:,} of the" if n_shown else "The"
+        hidden = left_out_note(
+            fit.folder, f"{some} {count(n_read, 'target')} {why}, so they are not listed."
+        )
+    if not n_shown:
+        return _section(fit, "targets", "The targets", hidden)
+    source = "a row of the job's table" if wanted.source else "a combination of the covariates"
+    lead = f"A target is {source}{', on the grid' * (wanted.grid is not None)}."
+    if fit.region.has_index:
+        lead += (
+            " The bounds are on the index, not on the chance: a target is above the threshold if "
+            "both are at least 0, and below if both are at most 0."
+        )
+    if fit.folder.cell_finder:
         lead += " The cell's share is the survey's own estimate for the target's cell"
-        binned = clipped(in_words(list(fit.record.columns.bin_edges)))
-        lead += f", which spans a whole range of {binned}." if binned else "."
+        binned = in_words([title(fit.record, name) for name in fit.record.columns.bin_edges])
+        lead += f", which spans a whole range of {clipped(binned)}." if binned else "."
     if fit.region.band:
         lead += " A best guess carries no guarantee."
-    listed = browsable("targets", partial(target_columns, fit), n_read, fit.row["n_targets"], room)
-    heading = tag("h2", "Find a target")
-    return tag("section", heading, tag("p", lead, class_="lead"), listed, class_="targets")
+    total = fit.row["n_targets"] - (n_read - n_shown)
+    listed = browsable("targets", partial(target_columns, fit), n_shown, total, room)
+    return _section(fit, "targets", "The targets", tag("p", lead, class_="lead"), hidden, listed)
 
 
-def coefficient_table(fit: FitView) -> Html:
+def coefficient_table(fit: FitView, terms: list[TermBounds]) -> Html:
+    """The bounds of each term, with the band's centre and the logit's estimate if there are any."""
     level = setting_percent(1 - fit.row["alpha"])
-    header = ["Term", "Lower", "Upper", *[f"Logit ({level} interval)"] * bool(fit.logit)]
-    rows = ([t.name, bound(t.lower), bound(t.upper), t.logit_text] for t in shown_terms(fit))
-    return table(header, (row[: len(header)] for row in rows))
+    columns = {"Term": [t.name for t in terms]}
+    if fit.estimates:
+        columns["Estimate"] = ["" if t.estimate is None else number(t.estimate) for t in terms]
+    columns |= {"Lower": [bound(t.lower) for t in terms], "Upper": [bound(t.upper) for t in terms]}
+    if fit.logit:
+        columns[f"Logit ({level} interval)"] = [t.logit_text for t in terms]
+    return table([*columns], zip(*columns.values(), strict=True))
 
 
 def _coefficients(fit: FitView) -> Html:
     unit = " or ".join(map(number, sorted({*fit.coefficients.select("lower", "upper").row(0)})))
+    first = term_text(fit.record, fit.coefficients["term"][0])
     lead = (
-        "Each bar spans the values that fit the evidence, and no value in it is favoured. Only "
-        "ratios can be known, so ",
-        tag("code", clipped(fit.coefficients["term"][0])),
-        f" is fixed at {unit} and sets the unit.",
-        " A term with [T.level] compares that level with the one that has no term."
-        if fit.coefficients["term"].str.contains("[T.", literal=True).any()
-        else None,
+        "Each bar spans the values that fit the evidence. Only ratios can be known, so "
+        f"{first} is fixed at {unit} and sets the unit.",
+        " A level's term compares it with the level that has no term."
+        * fit.coefficients["term"].str.contains("[T.", literal=True).any(),
         " The logit is on the same scale, and assumes more." * bool(fit.logit),
     )
-    listed = coefficient_table(fit)
+    terms, notes = shown_terms(fit)
+    listed = coefficient_table(fit, terms)
     if fit.coefficients.height > _MOST_OPEN_TERMS:
         listed = folded("The coefficients as a table", listed)
-    return chart_section(fit, "coefficients", coefficient_bounds(fit), lead, listed)
+    return chart_section(fit, "coefficients", coefficient_bounds(fit, terms, notes), lead, listed)
 
 
 def _evidence(fit: FitView, room: int) -> Html:
@@ -139,31 +244,68 @@ def _evidence(fit: FitView, room: int) -> Html:
         f"{fit.threshold}: {row['n_signed'] + row['n_dropped']:,} of {row['n_cells']:,}"
         f"{', before the model was relaxed' * (row['n_dropped'] > 0)}."
     )
-    if not fit.is_rejected:
+    if not fit.is_rejected and fit.region.has_index:
         lead += " The model draws on these together, so it can label a cell that has no side."
-    listed = browsable("cells", partial(cell_columns, fit), row["n_cells"], row["n_cells"], room)
-    chart = cell_means(fit, cells)
-    return chart_section(fit, "cells", chart, lead, folded("The cells as a table", listed))
+    after = []
+    if n_small := row["n_cells"] - (n := fit.cells.height):
+        what = f"Left out: {count(n_small, 'cell')} with fewer than {fit.folder.floor} rows."
+        after.append(left_out_note(fit.folder, what))
+    if n:
+        after.append(
+            folded(
+                "The cells as a table", browsable("cells", partial(cell_columns, fit), n, n, room)
+            )
+        )
+    return chart_section(fit, "cells", cell_means(fit, cells), lead, after)
 
 
 def _conflict(fit: FitView) -> Html:
-    cells, total = conflicting_cells(fit), int(fit.cells["in_conflict"].sum())
+    cells, total = conflicting_cells(fit), int(fit.all_cells["in_conflict"].sum())
     index = tag("code", clipped(fit.record.job.model.index, 400))
     if fit.is_rejected:
-        title = "The conflict"
-        first = tag("code", clipped(fit.coefficients["term"][0]))
-        lower, upper = fit.coefficients.select("lower", "upper").row(0)
-        direction = "rises" if lower > 0 else "falls" if upper < 0 else "moves"
-        lead = ["The job assumes that the index ", index, f" {direction} with ", first, ". "]
-        lead += ["No coefficients that it allows give all these findings at once. "]
-        lead += ["Other conflicts may exist."]
+        lead = ["No weights in the index ", index, " give all these findings at once. "]
+        lead += [_clash(fit, cells), " Other conflicts may exist."]
     else:
-        title = "The cells set aside"
         lead = ["To make ", index, f" fit, the run set aside {count(total, 'cell')}."]
-    more = f" These are the {len(cells)} of {total:,} that weigh most." * (len(cells) < total)
-    listed = _cell_table(fit, cells) if cells else None
-    return tag(
-        "section", tag("h2", title), tag("p", lead, more, class_="lead"), listed, class_="conflict"
+    n_small = total - int(fit.cells["in_conflict"].sum())
+    more = f" These are the {len(cells)} of {total:,} that weigh most." * (
+        len(cells) < total - n_small
+    )
+    what = f"Left out: {count(n_small, 'cell')} with fewer than {fit.folder.floor} rows."
+    return _section(
+        fit,
+        "conflict",
+        "The conflict",
+        tag("p", lead, more, class_="lead"),
+        _cell_table(fit, cells) if cells else None,
+        left_out_note(fit.folder, what) if n_small else None,
+    )
+
+
+def _clash(fit: FitView, cells: list[Cell]) -> str:
+    """Say why the cells cannot all hold, by a pair of them if a pair is enough."""
+    names = [title(fit.record, name) for name in fit.folder.covariates]
+    lower, upper = fit.coefficients.select("lower", "upper").row(0)
+    is_bare = fit.folder.saved.index.terms[0].is_bare
+    sides = ([cell for cell in cells if cell.sign == sign] for sign in (1, -1))
+    for above, below in itertools.product(*sides) if not fit.row["max_epsilon"] > 0 else ():
+        differ = [name for name in above.levels if above.levels[name] != below.levels[name]]
+        pair = (
+            f"The cell with {equations(above.levels)} is above {fit.threshold}, and that with "
+            f"{equations(below.levels)} is below."
+        )
+        if not {*differ} & {*names}:
+            return f"{pair} They differ only in {in_words(differ)}, which the index leaves out."
+        if len(cells) == 2 and differ == names[:1] and is_bare and lower * upper > 0:
+            way = "rises" if lower > 0 else "falls"
+            return (
+                f"{pair} They differ only in {names[0]}, and run against the job's assumption "
+                f"that the chance {way} with it."
+            )
+    return (
+        "The index gives each term the same weight for everyone. Any weights that the job allows, "
+        f"and that put the cells found above {fit.threshold} above it, fail to put those found "
+        "below it below."
     )
 
 

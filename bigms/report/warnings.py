@@ -32,7 +32,7 @@ _MANY_CELLS, _FEW_ROWS_EACH = 200, 10
 _VERY_MANY_CELLS = 50_000
 _LOOKS_NUMERIC = r"^[-+−$€£]?\s*\d[\d.,'\s]*%?$"
 _NO_VOUCHER = "The stated confidence level no longer vouches for the model."
-_MOST_MESSAGES = 30
+_MOST_MESSAGES, _MOST_KEPT = 30, 1000
 
 
 def about_survey(
@@ -302,7 +302,10 @@ def about_targets(targets: TargetPlan, decision: Decision) -> list[str]:
     return warnings
 
 
-def result_warnings(targets: TargetPlan, fitted: Fitted, tally: Tally) -> list[str]:
+def result_warnings(
+    targets: TargetPlan, fitted: Fitted, tally: Tally
+) -> tuple[list[str], dict[str, list[int]]]:
+    """The warnings of a run's second half, and the manifest's `fit_warnings`."""
     warnings = [*about_targets(targets, fitted.job.decision), *swallowed_in_targets(targets)]
     warnings += filter(None, [unheeded_keys(fitted.job)])
     if unscorable := tally.total("n_unscorable"):
@@ -310,9 +313,16 @@ def result_warnings(targets: TargetPlan, fitted: Fitted, tally: Tally) -> list[s
             f"{count(unscorable, 'target')} of {tally.total('n_targets'):,} could not be scored, "
             "for a missing value or a level that the survey lacks."
         )
-    warnings += gathered(fitted, lambda fit: about_fit(fitted, fit))
-    warnings += gathered(fitted, lambda fit: _about_contradictions(tally.of(fit)))
-    return warnings + gathered(fitted, lambda fit: about_logit(fitted, fit))
+    by_fit: dict[str, list[int]] = {}
+    for about in (
+        lambda fit: about_fit(fitted, fit),
+        lambda fit: _about_contradictions(tally.of(fit)),
+        lambda fit: about_logit(fitted, fit),
+    ):
+        positions = positions_by_message(fitted, about)
+        warnings += named(fitted, positions)
+        by_fit |= dict(itertools.islice(positions.items(), _MOST_KEPT))
+    return warnings, by_fit
 
 
 def _about_contradictions(found: dict[str, float]) -> Iterator[str]:
@@ -323,11 +333,6 @@ def _about_contradictions(found: dict[str, float]) -> Iterator[str]:
             "the population. The weaker basis gave those labels. This is evidence against "
             "smoothness, so doubt the labels that rest on it."
         )
-
-
-def gathered(fitted: Fitted, about: Callable[[Fit], Iterable[str]]) -> list[str]:
-    """Give each message once, after the names of the fits that it is about."""
-    return named(fitted, positions_by_message(fitted, about))
 
 
 def positions_by_message(

@@ -1,17 +1,21 @@
 """How the report writes numbers, the user's values, and its verdict on a target."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from bigms.job.schema import Decision
 from bigms.method.decisions import NO_LABEL, least_regret_action
-from bigms.report.recodes import Recode, recode_of
+from bigms.report.recodes import YES_NO, Recode, recode_of
 from bigms.results.manifest import Manifest
-from bigms.runtime.text import level_text, printable
+from bigms.runtime.arrays import Floats
+from bigms.runtime.text import describe_term, level_text, printable
 
 _LONGEST_VALUE = 60
 
@@ -64,7 +68,28 @@ def level(record: Manifest, name: str, value: object) -> str:
 
 def recode_for(record: Manifest, name: str) -> Recode | None:
     sql = record.job.data.derive.get(name)
+    if not sql and record.columns.types.get(name) == "boolean":
+        return Recode(name, {}, names=YES_NO)
     return recode_of(sql) if sql and name not in record.columns.bin_edges else None
+
+
+def title(record: Manifest, name: str) -> str:
+    """A variable's label in the survey's file, or else its name."""
+    titles = record.columns.titles
+    found = name if name in record.job.data.derive else titles.get(name, name)
+    return clipped(found if [*titles.values()].count(found) < 2 else name, _LONGEST_VALUE)
+
+
+def term_text(record: Manifest, term: str) -> str:
+    """A term of the index with the survey's labels, as in "race: Black"."""
+    if term in record.columns.titles:
+        return title(record, term)
+    if found := re.fullmatch(r"(?:C\(`?([^`,()]+)`?\)|([^:()\[]+))\[T\.([^\]]*)\]", term):
+        name, value = found[1] or found[2], found[3]
+        with suppress(ValueError):
+            value = float(value) if has_names(record, name) else value
+        return f"{title(record, name)}: {level(record, name, value)}"
+    return clipped(describe_term(term, record.columns.value_labels))
 
 
 def has_names(record: Manifest, name: str) -> bool:
@@ -80,11 +105,29 @@ def cell_levels(record: Manifest, cell: Mapping[str, object]) -> dict[str, str]:
     texts = {}
     for name, value in cell.items():
         if variable := variable_of.get(name):
-            low, high = record.model.interval_columns[variable]
-            texts[variable] = " to ".join(level(record, e, cell.get(e, "…")) for e in (low, high))
+            ends = (
+                level(record, e, cell.get(e, "…")) for e in record.model.interval_columns[variable]
+            )
+            texts[title(record, variable)] = range_text(*ends)
         else:
-            texts[name] = level(record, name, value)
+            texts[title(record, name)] = level(record, name, value)
     return texts
+
+
+def range_text(low: str, high: str) -> str:
+    """An interval in words, though an end be infinite."""
+    if low == "-inf":
+        return "any" if high == "inf" else f"under {high}"
+    return f"{low} or more" if high == "inf" else f"{low} to {high}"
+
+
+def whole_shares(shares: Floats) -> Floats:
+    """Add a last share for the rest, which takes up the rounding so that all add to 100.0%."""
+    rest = (1 - shares.sum(axis=-1)).clip(0)
+    shown = 1 - np.char.mod("%.1f", 100 * shares).astype(float).sum(axis=-1) / 100
+    is_off = (np.abs(shown - rest) > 0.00049) & (np.minimum(shown, rest) > 0.0005)
+    last = np.where(is_off, shown, np.where(rest < 1e-9, 0, rest))
+    return np.concatenate([shares, last[..., None]], axis=-1)
 
 
 def equations(levels: Mapping[str, str]) -> str:
@@ -122,9 +165,10 @@ LOOKS = {
     Verdict.OPEN: Look("Left open", "?", "#f1f1f1", "#1c2430", "/"),
     Verdict.RULED_ZERO: Look("Open, labelled 0 by rule", "0", "#e0eef9", "#1c2430", "-"),
     Verdict.BELOW: Look("Below {tau}", "▼", "#7db9e3", "#1c2430"),
-    Verdict.REJECTED: Look("Model rejected", "×", "#dddddd", "#1c2430", "x"),
+    Verdict.REJECTED: Look("No label: model rejected", "×", "#dddddd", "#1c2430", "x"),
 }
 SHARE_VERDICTS = {"one": Verdict.ABOVE, "abstain": Verdict.OPEN, "zero": Verdict.BELOW}
+SHARE_VERDICTS["rejected"] = Verdict.REJECTED
 
 
 def verdict_of(label: pl.Expr, reason: pl.Expr) -> pl.Expr:
@@ -155,5 +199,6 @@ def rule_for_open(decision: Decision) -> str | None:
 def share_names(decision: Decision, threshold: str) -> dict[str, str]:
     """Name the shares of the scenarios table: findings, or mere labels if a rule adds some."""
     if rule_for_open(decision):
-        return {"one": "Labelled 1", "zero": "Labelled 0"}
-    return {"one": f"Above {threshold}", "abstain": "Left open", "zero": f"Below {threshold}"}
+        return {"one": "Labelled 1", "zero": "Labelled 0", "rejected": "No label"}
+    sides = {"one": f"Above {threshold}", "abstain": "Left open", "zero": f"Below {threshold}"}
+    return sides | {"rejected": "No label"}

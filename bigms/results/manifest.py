@@ -130,6 +130,8 @@ class Manifest(Section):
     warnings: list[str]
     survey_warnings: list[str]
     """Those of the warnings that no change of the fit would alter."""
+    fit_warnings: dict[str, list[int]] = Field(default={})
+    """Those that are about some fits, each text with its rows of the scenarios table."""
     advice: list[str]
     """Why most targets are left open, in the fits where they are."""
     fit_advice: dict[str, list[int]] = Field(default={})

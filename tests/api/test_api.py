@@ -191,11 +191,11 @@ def test_tables_for_papers_keep_text_as_text():
     assert result.to_markdown(0).splitlines()[:4] == [
         "| Term | α = 0.05 | Logit, α = 0.05 |",
         "| :-- | :-: | :-: |",
-        "| x | [1, 1] | [1, 1] |",
-        "| Intercept | [−2, 0] | [−1.21, −0.789] |",
+        "| x | [1, 1] | 1 [1, 1] |",
+        "| Intercept | [−2, 0] | −1 [−1.21, −0.789] |",
     ]
-    assert r"| g[T.50% \& \<b\>\_\|\\x] | [−1, ∞) |" in result.to_markdown()
-    latex = r"g{[}T.50\% \& \textless{}b\textgreater{}\_\textbar{}\textbackslash{}x] & "
+    assert r"| g: 50% \& \<b\>\_\|\\x | [−1, ∞) |" in result.to_markdown()
+    latex = r"g: 50\% \& \textless{}b\textgreater{}\_\textbar{}\textbackslash{}x & "
     latex += r"{[}$-$1, $\infty$)"
     assert latex in result.to_latex()
     assert "<b>" not in result._repr_html_()

@@ -4,8 +4,7 @@ from functools import cache
 import pytest
 from playwright.sync_api import sync_playwright
 
-from bigms.report.page import render
-from tests.report.surveys import settle
+from tests.report.surveys import page_of, settle
 
 _NAME = "report.html"
 _QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
@@ -47,10 +46,11 @@ def show(tab, tmp_path):
     """Opens a run's report offline. Any request, dialog or console error fails the test."""
     seen = []
 
-    def opened(saved, width=1000, scripts=True):
+    def opened(saved, width=1000, scripts=True, charts=True):
         path = tmp_path / _NAME
-        path.write_text(render(saved), "utf-8")
+        path.write_text(page_of(saved, charts), "utf-8")
         page, faults = tab(java_script_enabled=scripts)
+        assert not any(seen)
         faults.clear()
         seen.append(faults)
         page.set_viewport_size({"width": width, "height": 800})
@@ -60,4 +60,5 @@ def show(tab, tmp_path):
         return page
 
     yield opened
-    assert seen == [[]]
+    assert seen
+    assert not any(seen)

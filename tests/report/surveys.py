@@ -1,5 +1,9 @@
 """Small surveys whose answers can be worked out by eye."""
 
+import re
+from pathlib import Path
+
+from bigms.report.markup import pack_json
 from bigms.results.saved import Saved
 from tests.helpers import from_counts
 
@@ -21,6 +25,15 @@ def zigzag():
 def settle(page):
     """Wait until the page has drawn all that it has been asked to."""
     page.evaluate("opened.then(() => drawing)")
+
+
+def page_of(saved, charts=True):
+    """Without charts, a browser is spared two seconds of loading plotly.js and drawing."""
+    page = (Path(saved.folder) / "report.html").read_text("utf-8")
+    if charts:
+        return page
+    page = re.sub('(id="plotly">)[^<]*', lambda found: found[1] + pack_json(0), page)
+    return page.replace('class="chart"', "")
 
 
 def saved_run(work, source, **keys):

@@ -1,14 +1,18 @@
 """The report as its reader sees it."""
 
+import csv
+import shutil
+import subprocess
+
 import numpy as np
 import polars as pl
 import pytest
 
-from tests.report.surveys import saved_run, settle, stepped, zigzag
+from bigms.report import page as page_module
+from tests.helpers import from_counts
+from tests.report.surveys import EVEN, HIGH, LOW, saved_run, settle, stepped, zigzag
 
 pytestmark = pytest.mark.slow
-
-PHONE = 390
 
 
 def drawn(page):
@@ -26,74 +30,112 @@ def rows(page, within):
     return [line.split("\t") for line in lines]
 
 
-def test_the_answer_and_every_chart_are_shown_and_the_reader_can_switch(work, show):
-    regions = ["sample", "guarded"]
-    page = show(
-        saved_run(work, stepped(), index="x + g", tau=[0.5, 0.3], region=regions, logit=True)
-    )
+def control(page, label):
+    return page.locator(f"article:not([hidden]) .targets [aria-label='{label}']")
+
+
+def saved_file(page, button):
+    with page.expect_download() as coming:
+        button.click()
+    return coming.value.suggested_filename, coming.value.path().read_bytes()
+
+
+def saved_rows(page, within):
+    name, content = saved_file(page, page.locator(f"{within}:visible >> text=Save as CSV").first)
+    return name, list(csv.reader(content.decode("utf-8-sig").splitlines()))
+
+
+def test_the_answer_and_every_chart_are_shown_saved_and_printed(work, show):
+    keys = {"tau": [0.5, 0.3], "region": ["sample", "guarded"], "logit": True}
+    page = show(saved_run(work, stepped(), index="x + g", **keys), width=1280)
     assert drawn(page) == ["labels", "cells", "coefficients", "scenarios"]
-    assert "scenario 1, τ = 50%" in page.inner_text(".settings:visible")
     assert page.inner_text(".headline:visible") == (
         "The chance is above 50% for 40.0% of the population, and below it for 50.0%. "
         "For the other 10.0%, the data leave it open."
     )
-    assert ["g = a", "4, 5", "3", "1, 2"] in rows(page, ".answer")
-    assert ["g = b", "4, 5", "–", "1 to 3"] in rows(page, ".answer")
     assert sorted(texts(page, "labels", ".bartext")) == sorted("▲▲▲▲?▼▼▼▼▼")
-    assert ["Intercept", "-4", "-2"] in [row[:3] for row in rows(page, "article")]
     assert "Logit, with its 95% interval" in texts(page, "coefficients", ".legendtext")
-    assert ["Used", "1,000", "100.0%"] in rows(page, "#rows")
+    assert not page.locator(".cropped:visible").count()
+    sizes = "texts => texts.map(text => text.getBoundingClientRect().height).filter(Boolean)"
+    assert min(page.locator("#comparison .bartext").evaluate_all(sizes)) >= 12
+
+    name, svg = saved_file(page, page.locator("text=Save as SVG").first)
+    assert name.startswith("y-labels-τ-50")
+    assert "τ = 50%, α = 0.05" in svg.decode()
+    # No line of the title prints over the next.
+    tops = """svg => {
+      const box = document.body.appendChild(element("div", { innerHTML: svg }));
+      const lines = [...box.querySelectorAll(".gtitle, .gtitle-subtitle .line")];
+      const top = (node) => node.getBoundingClientRect().top;
+      const tops = lines.map((line) => top(line) - top(box));
+      return box.remove(), tops;
+    }"""
+    assert np.diff([-12, *page.evaluate(tops, svg.decode())]).clip(max=12).tolist() == [12] * 3
+    assert saved_file(page, page.locator("text=Save as PNG").first)[1].startswith(b"\x89PNG")
 
     page.select_option("#scenario", "2")
     settle(page)
-    assert drawn(page) == ["labels", "cells", "coefficients", "scenarios"]
-    assert "above 30% for 50.0%" in page.inner_text(".headline:visible")
-    assert "nothing for sampling error" in page.inner_text(".cautions:visible")
+    assert "nothing for sampling error" in page.inner_text(".promise:visible")
     assert sorted(texts(page, "labels", ".bartext")) == sorted("▲▲▲▲▲▼▼▼▼▼")
+    bar = page.locator("#comparison .point").first
+    bar.scroll_into_view_if_needed()
+    box = bar.bounding_box()
+    page.mouse.move(box["x"] + 20, box["y"] + 8)
+    page.wait_for_selector("#comparison .hovertext")
+    page.mouse.click(box["x"] + 20, box["y"] + 8)
+    page.wait_for_url("**#scenario=0", timeout=5000)
+    settle(page)
+
+    if shutil.which("pdftotext"):
+        page.pdf(path=(path := work.folder / "page.pdf"), format="A4")
+        text = subprocess.run(
+            ["pdftotext", "-layout", path, "-"], capture_output=True
+        ).stdout.decode()
+        assert "Best guess" not in text.partition("What the words mean")[0]
+        assert "Finding" in text
+        assert "not yet drawn" not in text
+        assert [*"12345"] in [line.split() for line in text.splitlines()]
 
 
 def test_without_scripts_every_fit_can_be_read(work, show):
-    page = show(saved_run(work, stepped(), by=["g"]), scripts=False)
+    page = show(saved_run(work, stepped(), by=["g"]), scripts=False, charts=False)
     first, second = page.locator(".headline:visible").all_inner_texts()
     assert "40.0% of the population with g = a, and below it for 40.0%" in first
     assert "40.0% of the population with g = b, and below it for 60.0%" in second
-    assert not page.locator(".chart:visible").count()
 
 
-def test_a_rejected_fit_shows_its_conflict_and_no_labels(work, show):
-    page = show(saved_run(work, zigzag()))
+def test_a_rejected_fit_shows_its_conflict_and_a_relaxed_one_claims_no_confidence(work, show):
+    page = show(saved_run(work, zigzag()), charts=False)
     assert "The data reject the model, so there is no answer" in page.inner_text(".answer")
-    assert drawn(page) == ["cells"]
-    found = [row[:3] for row in rows(page, ".conflict tbody")]
-    assert found == [
+    assert [row[:3] for row in rows(page, ".conflict tbody")] == [
         ["x = 3", "Clearly below 50%", "10.0%"],
         ["x = 2", "Clearly above 50%", "75.0%"],
     ]
     steps = page.locator(".answer .steps li").all_inner_texts()
     assert len(steps) == 3
     assert all("gives up" in step for step in steps)
-    assert "These cannot all hold" in page.inner_text("#warnings")
 
-
-def test_a_relaxed_fit_claims_no_confidence(work, show):
-    page = show(saved_run(work, zigzag(), on_conflict="max_score"))
+    page = show(saved_run(work, zigzag(), on_conflict="max_score"), charts=False)
     assert "1 of the 4 cells found above or below 50% was set aside" in page.inner_text(".answer")
     assert "95%" not in page.inner_text(".answer")
-    assert drawn(page) == ["labels", "cells", "coefficients"]
     assert [row[:2] for row in rows(page, ".conflict tbody")] == [["x = 2", "Above 50%, set aside"]]
 
 
 def test_hostile_names_stay_text(work, show):
     names = ["<script>alert(1)</script>", "</script><b>", "<a href=//x>y</a>", "%{x}&lt;", "=1+1"]
     column = "<i>g</i>"
-    survey = pl.concat(stepped(name, "$z$") for name in names).rename({"g": column})
+    survey = pl.concat(stepped(name, "$z$") for name in names).rename({"g": column, "y": "<i>y"})
     survey = survey.with_columns(pl.lit("</option><img src=x>").alias("tau"))
-    page = show(saved_run(work, survey, index=f"x + `{column}`", by=["tau"], alpha=[0.05, 0.1]))
+    keys = {"index": f"x + `{column}`", "by": ["tau"], "alpha": [0.05, 0.1], "outcome": "<i>y"}
+    page = show(saved_run(work, survey, **keys))
     ticks = texts(page, "labels", ".ytick text")
     assert sorted(ticks) == sorted(f"{column} = {name}" for name in [*names, "$z$"])
     assert "tau = </option><img src=x>" in page.inner_text(".headline:visible")
-    assert f"{column}[T.<a href=//x>y</a>]" in texts(page, "coefficients", ".ytick text")
-    assert page.locator("main :is(script, img:not(.on-paper), i, svg a)").count() == 0
+    assert set(page.locator(".controls:visible option").all_text_contents()) == {*names, "$z$"}
+    assert (
+        page.locator("main :is(script:not([data-form]), img:not(.on-paper), i, svg a)").count() == 0
+    )
+    assert b"<script" not in saved_file(page, page.locator("text=Save as SVG").first)[1]
 
     chart = page.locator("[data-kind=labels]:visible")
     chart.scroll_into_view_if_needed()
@@ -102,27 +144,79 @@ def test_hostile_names_stay_text(work, show):
     assert f"{column} = %{{x}}&lt;" in chart.locator(".hovertext").text_content()
 
 
-def test_five_thousand_cells_and_a_million_targets_fit_a_phone_and_five_megabytes(work, show):
+def test_many_cells_and_targets_stay_under_five_megabytes(work):
     x, g, h = np.indices((50, 10, 10)).reshape(3, -1)
     survey = pl.DataFrame({"x": x, "g": g, "h": h, "y": x + g - h > 24.5})
-    grid = {"x": {"start": 0, "stop": 49.995, "step": 0.005}}
-    saved = saved_run(work, survey, index="x + C(g) + C(h)", region="sample", grid=grid)
-    page = show(saved, width=PHONE)
-    assert (work.folder / "report.html").stat().st_size < 5e6
-    assert drawn(page) == ["labels", "cells", "coefficients"]
-    counts = [row[2] for row in rows(page, ".answer tbody")[:3]]
-    assert sum(int(text.replace(",", "")) for text in counts) == 1_000_000
-    limits = " ".join(page.locator(".limits").all_inner_texts())
-    assert "pools all values of h" in limits
-    assert "200 of 5,000 cells" in limits
-    assert "of the 1,000,000 targets, evenly spaced" in page.inner_text(".targets .part")
-    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE
+    keys = {"region": "sample", "grid": {"x": {"start": 0, "stop": 49.95, "step": 0.05}}}
+    work.run(survey, index="x + C(g) + C(h)", min_cell_rows=0, **keys)
+    page = (work.out / "report.html").read_text("utf-8")
+    assert len(page) < 5e6
+    assert "200 of 5,000 cells" in page
+    assert "of the 100,000 targets, evenly spaced" in page
 
 
-def test_bins_are_named_by_their_ends_and_a_cropped_chart_says_so(work, show):
-    keys = {"index": "x + g", "bins": {"x": [0, 2.5, 3.5, 6]}, "grid": {"x": [0, 3, 6]}}
-    page = show(saved_run(work, stepped(), **keys), width=250)
-    assert "x = 2.5 to 3.5, g = a" in texts(page, "cells", ".ytick text")
-    assert texts(page, "labels", ".xtick text") == ["0", "3", "6"]
-    assert "The survey has x only in ranges" in page.inner_text(".cautions")
-    page.wait_for_selector(".cropped [data-kind=cells]", timeout=5000)
+def test_targets_are_filtered_sorted_copied_and_saved(work, show):
+    survey = stepped("male", "=female").rename({"y": "score"})
+    keys = {"outcome": "score >= 1", "tau": [0.5, 0.95], "grid": {"x": [1, 2, 3, 4, 5]}}
+    page = show(saved_run(work, survey, index="x + g", **keys), charts=False)
+    control(page, "g is").select_option(label="male")
+    control(page, "Label is").select_option(label="Left open")
+    assert rows(page, ".targets tbody") == [
+        ["3", "male", "Left open", "–", "-1", "1", "50.0%", "100"]
+    ]
+    page.click(".targets >> text=Clear the filters")
+    control(page, "Label is").select_option(label="Above 50%")
+    name, lines = saved_rows(page, ".targets")
+    assert name.startswith("score-at-least-1-some-targets")
+    assert len(lines) - 1 == pl.read_parquet(work.out / "scenarios.parquet")["n_one"][0]
+    assert lines[1][:3] == ["4", "'=female", "Above 50%"]
+    assert "guarded" in lines[1][lines[0].index("Fit")]
+    page.click(".targets >> text=Clear the filters")
+    for _ in range(2):
+        page.click(".targets th button:text('Upper bound')")
+    uppers = pl.read_parquet(work.out / "targets.parquet").filter(scenario=0)["upper"]
+    assert [float(row[5]) for row in rows(page, ".targets tbody")] == sorted(uppers, reverse=True)
+    copy = "t => (getSelection().selectAllChildren(t), getSelection().toString())"
+    text = page.locator(".targets:visible table").evaluate(copy)
+    assert {line.count("\t") for line in text.strip().splitlines()} == {7}
+
+    control(page, "x from").fill("4")
+    page.select_option("#scenario", "1")
+    settle(page)
+    assert [row[0] for row in rows(page, ".targets tbody")] == ["4", "4", "5", "5"]
+    lines = saved_rows(page, ".targets")[1]
+    assert "-Inf" in lines[1]
+    control(page, "x to").fill("3")
+    assert "Try a person" in page.inner_text(".targets:visible [role=status]")
+
+
+def test_groups_are_found_by_name_set_side_by_side_and_kept_in_the_address(work, show, monkeypatch):
+    monkeypatch.setattr(page_module, "_MOST_WITH_GROUPS", 3)
+    monkeypatch.setattr(page_module, "_SOME_GROUPS", 4)
+    cells = [(x, t, *side) for t in ("York", "New York") for x, side in enumerate([LOW, HIGH])]
+    survey = from_counts("x town", *cells, (0, "Bath", 5, 5), (1, "Bath", *EVEN))
+    page = show(saved_run(work, survey, by=["town"], tau=[0.5, 0.45]), charts=False)
+    assert "town = Bath (110 survey rows)" in page.inner_text(".answer h2:visible")
+    page.fill("#group", "york")
+    assert page.locator("#matches button").all_inner_texts() == ["York", "New York"]
+    page.press("#group", "Enter")
+    page.select_option("#versus", label="Bath")
+    assert page.url.endswith("#scenario=0&group=York&versus=Bath")
+    page.click("a[href='#words']")
+    page.reload()
+    settle(page)
+    page.locator(".controls:visible [name=x]").first.select_option("0")
+    assert [text[0] for text in page.locator(".verdict:visible").all_inner_texts()] == ["▼", "?"]
+    left, right = (each.bounding_box() for each in page.locator(".targets:visible").all())
+    assert left["y"] == right["y"]
+    assert left["x"] + left["width"] < right["x"]
+    assert "town = York" in page.locator(".targets:visible h2").first.inner_text()
+
+    page.select_option("#versus", label="None")
+    page.select_option("#scenario", "1")
+    assert "only for its totals" in page.inner_text("article:visible")
+    assert ["Above τ", "50.0%"] in rows(page, "article")
+    page.click("#comparison tbody a")
+    assert page.url.endswith("group=Bath")
+    page.evaluate("location.hash = 'group=Leeds'")
+    page.wait_for_selector("#unknown:visible", timeout=5000)

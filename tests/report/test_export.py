@@ -43,6 +43,13 @@ def test_a_target_has_its_own_cell_and_a_rejection_is_said():
     assert "| rejected | 2 | Clearly above 50%, in conflict | 75.0% |" in text
 
 
+def test_a_band_gives_its_estimates():
+    result = bigms.fit(synthetic(), "y ~ x + g", region="logit")
+    estimates = result.boundaries["estimate"]
+    last = result.to_markdown().splitlines()[-1]
+    assert last.startswith(f"| g: c | {estimates[-1] / estimates[0]:.3g} [")
+
+
 def test_a_folder_of_format_1_is_exported():
     result = bigms.load(ROOT / "tests/stored/output-v1")
     assert all("Note." in result.to_markdown(table=table, note=True) for table in TABLES)
@@ -71,6 +78,8 @@ def test_the_tables_compile_and_text_stays_text(tmp_path):
     ("sql", "is_whole", "texts"),
     [
         ("FLOOR(age / 10) * 10", True, {20: "20–29", 25: None}),
+        ("CASE g WHEN 'it''s' THEN 1 WHEN 'b' THEN 1 ELSE 2 END", False, {1: "it's or b"}),
+        ("a = 2 AND b > 1", False, {0: "no", 1: "yes"}),
         ('floor("a b"/2.5)', False, {2: "5 to under 7.5"}),
         (
             "CASE WHEN b < 25 THEN 0 WHEN b <= 30 THEN 1 ELSE 2 END",
@@ -92,6 +101,7 @@ def test_a_code_is_named_by_its_range(sql, is_whole, texts):
     "sql",
     [
         "FLOOR(age / 10) + 1",
+        "(a > 1) + (b > 1)",
         "CASE WHEN a < 1 THEN 0 WHEN b < 2 THEN 1 END",
         "CASE WHEN a < 1 THEN 0 WHEN a < 2 THEN 1 ELSE 0 END",
         "CASE WHEN a < 2 THEN 0 WHEN a < 1 THEN 1 END",

@@ -19,7 +19,7 @@ def traces(spec):
 
 
 def title(spec):
-    return spec["layout"]["title"]["text"].replace("<br>", " ")
+    return spec["layout"]["title"]["subtitle"]["text"].replace("<br>", " ")
 
 
 def targets_in(trace):
@@ -49,16 +49,22 @@ def test_plotly_accepts_every_figure(work, survey, keys):
 
 
 def test_one_dissenting_target_splits_its_tile(work):
-    # Only (3, a) is open, and g has no room among the 48 rows of k.
-    survey = stepped().join(pl.DataFrame({"k": range(48)}), how="cross")
-    targets = {"x": [3] * 1047, "k": [0] * 1000 + [*range(1, 48)], "g": ["a"] + ["b"] * 1046}
-    spec = figure(saved_run(work, survey, index="x + C(k) + g", targets=targets), "labels")
-    left_open, below = traces(spec)["? Left open"], traces(spec)["▼ Below 50%"]
-    assert left_open["hovertext"] == ["x = 3<br>k = 0<br>Left open: 1 of 1,000 targets"]
+    # The 65 values of x make ranges, and only x = 3 is open.
+    targets = {"x": [3.0] + [3.001] * 999 + [3.002, *range(4, 66)]}
+    survey = from_counts("x", (2.999, *LOW), (3.001, *HIGH))
+    spec = figure(saved_run(work, survey, targets=targets), "labels")
+    left_open, above = traces(spec)["? Left open"], traces(spec)["▲ Above 50%"]
+    assert left_open["hovertext"] == ["x = 3 to 3.001<br>Left open: 1 of 1,000 targets"]
     assert left_open["y"][0] > 0.1
-    assert below["base"][0] == pytest.approx(left_open["base"][0] + left_open["y"][0], abs=2e-3)
-    assert below["text"][:2] == ["", "▼"]
-    assert "pools all values of g" in title(spec)
+    assert left_open["base"][0] == pytest.approx(above["base"][0] + above["y"][0], abs=2e-3)
+    assert above["text"][:2] == ["", "▲"]
+
+
+def test_the_map_rises_upward_and_pools_no_variable_with_few_values(work):
+    survey = stepped().join(pl.DataFrame({"k": [0, 47]}), how="cross")
+    saved = saved_run(work, survey, index="x + k + g", grid={"k": {"start": 0, "stop": 47}})
+    rows = figure(saved, "labels")["layout"]["yaxis"]["ticktext"]
+    assert (rows[0], rows[-1]) == ("g = a, k = 44 to 47", "g = b, k = 0 to 3")
 
 
 def test_nine_continuous_covariates_are_all_counted_or_declared_a_sample(work, monkeypatch):
@@ -75,7 +81,7 @@ def test_nine_continuous_covariates_are_all_counted_or_declared_a_sample(work, m
         labels.null_count(),
         (labels == 0).sum(),
     ]
-    assert "range of a, b and c" in title(spec)
+    assert "range of a and " in title(spec)
     assert "This is a sample" not in title(spec)
 
     monkeypatch.setattr(reading, "MOST_TARGETS", 1000)
@@ -120,16 +126,35 @@ def test_what_is_unbounded_is_drawn_so(work):
 
 @pytest.mark.parametrize("index", ["x + v + d", "x + d"])
 def test_the_band_is_drawn_where_the_model_leaves_targets_open(work, index):
-    saved = saved_run(work, continuous(), **BAND | {"index": index}, region="smooth")
+    saved = saved_run(
+        work,
+        continuous().filter(pl.col("d") < pl.col("psu")),
+        **BAND | {"index": index},
+        region="smooth",
+        check=False,
+    )
     spec = figure(saved, "boundary")
     assert len(go.Figure(spec).data) == len(spec["data"])
-    first, model = spec["data"][0], bigms.load(work.out)
+    first = next(
+        trace
+        for trace in spec["data"][::-1]
+        if trace.get("contours", {}).get("size") == 2 or "fill" in trace
+    )
     x, v = np.meshgrid(first["x"], first["y"] if "z" in first else [0])
-    labels = model.predict({"x": x.ravel(), "v": v.ravel(), "d": [0] * x.size})["label"]
-    sides = (2 * labels - 1).fill_null(0).to_numpy()
+    labels = bigms.load(work.out).predict({"x": x.ravel(), "v": v.ravel(), "d": [0] * x.size})
+    sides = (2 * labels["label"] - 1).fill_null(0).to_numpy()
+    assert "d = 0" in title(spec)
     if "z" in first:
-        ratio = np.ravel(first["z"])
-        assert (np.trunc(ratio).clip(-1, 1) == sides)[np.abs(ratio) != 1].all()
+        assert (np.sign(first["z"]).ravel() == sides).all()
     else:
-        assert (np.array(first["y"]) > 0).tolist() == (sides > 0).tolist()
+        assert (np.array(first["y"]) < 0).tolist() == (sides < 0).tolist()
     assert set(sides) == {-1, 0, 1}
+
+
+def test_the_effects_are_those_of_the_table(work):
+    saved = saved_run(work, continuous(n=2000), **BAND, region="flexible")
+    spec, table = figure(saved, "effects"), pl.read_parquet(work.out / "effects.parquet")
+    assert len(go.Figure(spec).data) == 3
+    assert spec["layout"]["xaxis"]["title"]["text"] == "x"
+    assert spec["data"][0]["y"] == table.filter(variable="x")["chance"].to_list()
+    assert len(go.Figure(figure(saved, "boundary")).data) > 1

@@ -54,18 +54,18 @@ def test_the_notebook_fragment_has_value_labels_and_no_script(work):
     record = saved.manifest.model_copy(update={"columns": columns})
     saved = dataclasses.replace(saved, manifest=record, is_published=False)
     html = notebook_html(saved)
-    assert "above 50% for 40.0% of the population" in html
-    assert "C(mean)[T.2] (&lt;b&gt;)" in html
+    assert "above 50% for <strong>40.0%</strong> of the population" in html
+    assert "<td>mean: &lt;b&gt;</td>" in html
     assert "<script" not in html
     assert len(html) < 10_000
-    whole = render(saved)
-    assert "<td>mean = &lt;b&gt;</td>" in whole
+    assert "and mean = &lt;b&gt;" in html
 
 
 def test_drawn_labels_are_not_called_above_or_below(work):
     html = notebook_html(saved_run(work, stepped(), index="x + g", rule="randomize"))
     assert "draws a label at random" in html
-    assert "Above 50%" not in html
+    assert "Labelled 1</td>" in html
+    assert "Above 50%</td>" not in html
 
 
 def test_a_replaced_folder_is_refused(work):
