@@ -25,6 +25,10 @@ class MeanErrors(ScorePass[list[float]]):
 
     name, stage = "means", "scan"
 
+    @property
+    def width(self) -> int:
+        return 1
+
     def scores(self, batch: Batch) -> Iterator[tuple[Rows, list[Scored]]]:
         for rows in filter(len, batch.used):
             columns = {name: rows.frame[key] for key, name in rows.plan.cells.items()}
