@@ -297,6 +297,8 @@ class ReplicateDesign(SurveyDesign):
     """Replicate weights, which stand in for clusters and strata that the file does not show."""
 
     scale: float = 1.0
+    is_scale_stated: bool = True
+    """Whether the job gives the scale itself, and not a method that the weights can belie."""
 
     has_independent_rows = False
     has_known_units = False
@@ -317,7 +319,9 @@ class ReplicateDesign(SurveyDesign):
             )
         scale = data.replicates.scale_for(len(replicates))
         base = cls(**vars(super().of(data, replicates)))
-        return replace(base, scale=scale, own_scales=own)
+        return replace(
+            base, scale=scale, own_scales=own, is_scale_stated=not data.replicates.method
+        )
 
     @property
     def scales(self) -> Floats:
@@ -361,6 +365,16 @@ class ReplicateDesign(SurveyDesign):
 
     def warnings(self, moments: Moments, shifts: Shifts) -> Iterator[str]:
         yield from super().warnings(moments, shifts)
+        for doubt in self._doubts(moments, shifts):
+            if not self.is_scale_stated:
+                raise InputError(
+                    doubt,
+                    f"If the codebook bears the job out, write scale = {self.scale:.15g} in "
+                    "data.replicates, in place of method and rho.",
+                )
+            yield doubt
+
+    def _doubts(self, moments: Moments, shifts: Shifts) -> Iterator[str]:
         total = moments.total_weight * moments.n_imputations
         ratios = 1 + (shifts.ones + shifts.zeros).sum(axis=1) / total
         typical = float(np.median(ratios))

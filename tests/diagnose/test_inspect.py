@@ -180,7 +180,7 @@ def test_the_pattern_shown_for_replicates_leaves_out_their_flag(work):
     rows = synthetic(n=40).with_columns(REPWTP=pl.col("x") % 2)
     path = work.write("s.csv", rows.with_columns(**{f"REPWTP{i}": "w" for i in range(1, 21)}))
     (pattern,) = [name for role, name in hints_of(path) if role == "replicates"]
-    result = work.run(path, weight="w", replicates={"columns": pattern, "method": "sdr"})
+    result = work.run(path, weight="w", replicates={"columns": pattern, "scale": 0.2})
     assert len(result.manifest["design"]["replicates"]) == 20
     assert not re.search(r"REPWTP\b(?!\[)", start(path, work.folder / "job.toml"))
 

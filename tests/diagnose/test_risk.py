@@ -217,7 +217,7 @@ def test_it_says_which_means_and_region_it_describes(work):
 
 def test_replicate_weights_are_refused(work):
     survey = survey_with_means(LINE, [0.2, 0.3, 0.7, 0.8]).with_columns(w=1, r1=0.5, r2=1.5)
-    work.run(survey, weight="w", replicates={"columns": "r*", "method": "brr"})
+    work.run(survey, weight="w", replicates={"columns": "r*", "method": "fay", "rho": 0.5})
     with pytest.raises(InputError, match="replicate"):
         output("risk", work.out)
 

@@ -158,12 +158,15 @@ def test_a_design_that_cannot_be_is_refused(rows, keys, cause, work):
     assert cause in work.refusal(rows, **keys)
 
 
-def test_a_method_that_the_weights_contradict_is_warned_of(work):
+def test_a_method_that_the_weights_contradict_is_refused(work):
     keys = {"weight": "pw", "tau": 0.4}
     rows = REPLICATED.with_columns(
         (2 * c.pw - c(f"t{h}{k}")).alias(f"t{h}{k}b") for h in "EHM" for k in range(3)
     )
-    wrong = work.run(rows, **keys, replicates={"columns": "t*", "method": "jk1"})
+    refusal = work.refusal(rows, **keys, replicates={"columns": "t*", "method": "jk1"})
+    stated = float(refusal.split("scale = ")[1].split()[0])
+    assert stated == pytest.approx(17 / 18)
+    wrong = work.run(rows, **keys, replicates={"columns": "t*", "scale": stated})
     right = work.run(rows, **keys, replicates={"columns": "t*", "scales": [0.5] * 18})
     ratio = (wrong.cells["std_error"] / right.cells["std_error"]).mean()
     assert f"standard errors are about {ratio:.2f} times" in wrong.warnings
@@ -217,7 +220,7 @@ def test_both_regions_hold_their_level_in_hard_designs(name):
 
 @needs_shared
 def test_the_flag_beside_numbered_replicates_is_not_one(work):
-    replicates = {"columns": "REPWTP*", "method": "sdr"}
+    replicates = {"columns": "REPWTP*", "scale": 0.2}
     rows = pl.read_csv(SHARED / "cases/replicate_flag.csv")
     assert len(work.run(rows, replicates=replicates).manifest["design"]["replicates"]) == 20
 

@@ -24,7 +24,7 @@ TABLES = ("scenarios", "cells", "coefficients", "targets", "logit")
     [
         DESIGN | {"region": [*REGIONS, "sharp"], "design": ["fixed", "random"]},
         {"index": "x + g", "region": REGIONS},
-        {"index": "x + g", "weight": "w", "replicates": {"columns": "r?", "method": "brr"}},
+        {"index": "x + g", "weight": "w", "replicates": {"columns": "r?", "scale": 0.2}},
     ],
 )
 @pytest.mark.slow

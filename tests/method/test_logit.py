@@ -59,7 +59,7 @@ def test_intervals_follow_a_literal_sandwich_and_the_delta_method(cluster, sign,
 def test_replicates_refit_the_logit(work):
     factors = np.random.default_rng(0).uniform(0.5, 1.5, (5, 3000))
     rows = ROWS.with_columns(**{f"r{r}": W * factor for r, factor in enumerate(factors)})
-    replicates = {"columns": "r*", "method": "sdr"}
+    replicates = {"columns": "r*", "scale": 0.8}
     found = work.run(rows, index="x + g", weight="w", replicates=replicates, logit=True).logit
     moves = np.array([glm(W * factor).params for factor in factors]) - glm().params
     np.testing.assert_allclose(

@@ -9,10 +9,15 @@ from bigms.survey import rows as row_plans
 from tests.helpers import assert_same, synthetic
 
 R = 12
-FACTORS = np.random.default_rng(0).normal(1, 0.6, (R, 3000))
-ROWS = synthetic().with_columns(
-    **{f"w{r}": pl.col("w") * pl.Series(FACTORS[r]) for r in range(R)},
-)
+SHIFTS = np.random.default_rng(0).normal(size=(R, 3000))
+
+
+def replicated(scale):
+    factors = 1 + SHIFTS / math.sqrt(scale * R)
+    return synthetic().with_columns(**{f"w{r}": pl.col.w * pl.Series(factors[r]) for r in range(R)})
+
+
+ROWS = replicated(1 / R)
 KEYS = {"index": "x + g", "weight": "w", "tau": 0.4}
 
 
@@ -33,8 +38,8 @@ def brr(**keys):
 )
 def test_each_method_follows_its_formula(keys, scale, work, monkeypatch):
     monkeypatch.setattr(row_plans, "BATCH_ROWS", 700)
-    result = work.run(ROWS, **brr(**keys), where="psu > 0")
-    used, score = ROWS.filter(pl.col("psu") > 0), pl.col("y") - 0.4
+    result = work.run(rows := replicated(scale), **brr(**keys), where="psu > 0")
+    used, score = rows.filter(pl.col("psu") > 0), pl.col("y") - 0.4
     shifts = [(pl.col(f"w{r}") - pl.col("w")).dot(score) ** 2 for r in range(R)]
     sums = used.group_by("x", "g").agg(v=sum(shifts), s=pl.col("w").dot("w")).sort("x", "g")
     error = np.sqrt(scale * sums["v"].to_numpy()) / used["w"].sum()
@@ -47,8 +52,7 @@ def test_each_method_follows_its_formula(keys, scale, work, monkeypatch):
     assert (result.cells["half_width"] >= width * (1 - 1e-9)).all()
     assert result.cells["df"].is_between(R / 2, R - 1).all()
     assert result.manifest["design"]["replicates"] == [f"w{r}" for r in range(R)]
-    # These factors have a variance of 0.36, whatever the method says.
-    assert ("contradict" in result.warnings) == (not 2 / 3 < scale * R * 0.36 < 1.5)
+    assert "contradict" not in result.warnings
 
 
 def test_a_jackknife_over_clusters_gives_the_cluster_variance(work):
@@ -67,15 +71,12 @@ def test_the_checkpoint_tells_sets_of_replicates_apart(work):
     expected = work.run(path, **brr(columns="w[0-4]"), checkpoint=False)
     work.run(path, **brr())
     assert_same(work.run(path, **brr(columns="w[0-4]")), expected)
-    assert work.run(path, **brr(method="sdr")).manifest["checkpoint"]["scanned_rows"] == 0
+    assert work.run(path, **brr(method="bootstrap")).manifest["checkpoint"]["scanned_rows"] == 0
 
 
-def test_replicates_on_another_scale_or_a_stray_column_get_a_warning(work):
-    assert (
-        "sums to 1e+03 times data.weight"
-        in work.run(ROWS, **brr() | {"weight": "w / 1000"}).warnings
-    )
-    assert "The total of wave is unlike" in work.run(ROWS.with_columns(wave=2019), **brr()).warnings
+def test_replicates_on_another_scale_or_a_stray_column_are_refused(work):
+    assert "sums to 1.01e+03 times" in work.refusal(ROWS, **brr() | {"weight": "w / 1000"})
+    assert "The total of wave is unlike" in work.refusal(ROWS.with_columns(wave=2019), **brr())
 
 
 @pytest.mark.parametrize("bad", [None, math.nan, math.inf])
@@ -92,7 +93,7 @@ def test_a_replicate_must_be_finite_only_where_it_is_used(bad, work):
         (brr() | {"cluster": "psu"}, "stands in for data.cluster"),
         (brr() | {"region": "finite"}, '"finite" needs the clusters'),
         (brr() | {"design": "fixed"}, "not defined"),
-        (brr(columns="W*"), "no column matches 'W*'"),
+        (brr(columns="v*"), "no column matches 'v*'"),
         (brr(columns="w1"), "gives 1 column"),
         (brr(columns=["w", "w1"]), "is the main weight"),
         (brr(columns=["g", "w1"]), "g is text"),
