@@ -13,7 +13,7 @@ from bigms.method.boundary import Estimator, SmoothEstimator
 from bigms.runtime.arrays import Bools, Floats, Ints
 
 # A half-width in log-odds, which spans chances from 5% to 95%.
-_BLIND = 3.0
+BLIND = 3.0
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class Band(Basis):
 
     def is_blind(self, matrix: Floats) -> Bools:
         """Whether a band that was fitted says next to nothing at each row."""
-        return (self.reaches(matrix) > _BLIND) & (self.root is not None)
+        return (self.reaches(matrix) > BLIND) & (self.root is not None)
 
     def reaches(self, matrix: Floats) -> Floats:
         """Half the band's width at each row, in log-odds."""

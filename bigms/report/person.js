@@ -55,9 +55,9 @@ class Trial {
 
   chance({ flexible }) {
     if (!flexible) return null;
-    const { index, reach } = flexible;
-    const [middle, low, high] = [index, index - reach, index + reach].map(this.toChance, this);
-    return `${percent(middle)} (${percent(low)} to ${percent(high)})`;
+    const { index, middle, reach } = flexible;
+    const [guess, low, high] = [index, middle - reach, middle + reach].map(this.toChance, this);
+    return `${percent(guess)} (${percent(low)} to ${percent(high)})`;
   }
 
   toChance(index) {
@@ -74,7 +74,7 @@ class Trial {
       yield ["In the run's output folder, run ", element("code", {}, command.join(" "))];
     }
     if (this.chance(found)) yield ["The chance is about ", element("b", {}, this.chance(found)), "."];
-    if (side) yield [`The label rests on ${bases.map(({ assumes }) => assumes).join("; or on ")}.`];
+    if (side) yield [`The label rests on ${bases.map((name) => this.rule.assumes[name]).join("; or on ")}.`];
     else if (found.withdrawn) yield ["The straight index gives a label that the flexible fit does not bear out."];
     else if (side === 0 && found.flexible && sideOf(found.flexible)) {
       yield ["This region cannot tell, but ", element("code", {}, 'region = "flexible"'), " can."];
@@ -141,24 +141,24 @@ class Trial {
     );
     // How many half-widths clear of τ, on the side that the label has, so that edges are smooth.
     const clear = (side, estimates) => {
-      const ratios = estimates.filter(Boolean).map(({ index, reach }) => index / reach);
+      const ratios = estimates.filter(Boolean).map(({ middle, reach }) => middle / reach);
       const ratio = ratios.sort((a, b) => Math.abs(a) - Math.abs(b))[0] || 0;
       return side ? side * Math.max(side * ratio, 1.001) : Math.max(Math.min(ratio, 0.999), -0.999);
     };
     const along = (node, sign) => {
-      const { index, reach } = node.flexible ?? node.straight ?? {};
-      const value = sign ? index + sign * reach : index;
+      const { index, middle, reach } = node.flexible ?? node.straight ?? {};
+      const value = sign ? middle + sign * reach : index;
       return node.flexible ? this.toChance(value) : value;
     };
-    const middle = (node, side) => (node.side !== side ? null : node.flexible ? this.rule.tau : 0);
+    const strip = (node, side) => (node.side !== side ? null : node.flexible ? this.rule.tau : 0);
     const parts = {
       labels: (node) => (node.side === null ? 0 : clear(node.side, [node.straight, isCurved && node.flexible])),
       unchecked: (node) => clear(node.side || node.withdrawn, [node.straight]),
       index: (node) => (y ? (node.straight ?? node.flexible)?.index : along(node, 0)),
       lower: (node) => along(node, -1),
       upper: (node) => along(node, 1),
-      above: (node) => middle(node, 1),
-      below: (node) => middle(node, -1),
+      above: (node) => strip(node, 1),
+      below: (node) => strip(node, -1),
     };
     for (const trace of data.filter(({ meta }) => meta)) {
       const values = nodes.map((row) => row.map(parts[trace.meta]).map((v) => (Number.isFinite(v) ? v : null)));

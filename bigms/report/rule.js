@@ -128,16 +128,17 @@ function ownCell(cells, person) {
   return { sides: [facts[0]], share: facts[1], rows: facts[2] };
 }
 
-// An estimate is the log-odds less those of τ, and half the width of its band.
-const sideOf = ({ index, reach }) => (index > reach) - (index < -reach);
+// An estimate is the log-odds less those of τ, with the middle of its band and half its width.
+const sideOf = ({ middle, reach }, margin = 0) => (middle - reach > margin) - (middle + reach < -margin);
 
 function straightEstimate({ coefficients, root }, x) {
   const reach = root ? Math.hypot(...root.map((row) => dot(row, x))) : Infinity;
-  return { index: dot(coefficients, x), reach };
+  const index = dot(coefficients, x);
+  return { index, middle: index, reach };
 }
 
 // As FlexibleFit.estimate and FlexibleBand.limits.
-function flexibleEstimate(fit, { tau, flexible: { critical, roughness } }, person) {
+function flexibleEstimate(fit, { tau, flexible: { critical, roughness, shift } }, person) {
   if (typeof fit.triangle === "string") fit.triangle = new Float64Array(bytesOf(fit.triangle).buffer);
   const [features, levels] = [[1], []];
   let isOpen = critical === null;
@@ -168,7 +169,8 @@ function flexibleEstimate(fit, { tau, flexible: { critical, roughness } }, perso
     variance += z[i] * (2 * half + fit.triangle[k + i] * z[i]);
   }
   const index = dot(z, fit.coefficients) - Math.log(tau / (1 - tau));
-  return { index, reach: isOpen ? Infinity : critical * Math.sqrt(variance) };
+  const reach = isOpen ? Infinity : critical * Math.sqrt(variance) + Math.abs(shift) / 2;
+  return { index, middle: index - shift / 2, reach };
 }
 
 // Goes through the bases in order. Where the page lacks something, it tries every case.
@@ -182,26 +184,27 @@ function judge(form, rule, given) {
   const cell = ownCell(rule.cells, person);
   const straight = rule.band && straightEstimate(rule.band, x);
   const flexible = rule.flexible && form.flexible && flexibleEstimate(form.flexible, rule, person);
-  const byCurve = flexible === UNTOLD ? ANY_SIDE : [flexible ? sideOf(flexible) : 0];
-  const outcomes = [];
-  for (const own of cell.sides) {
+  const byCurve = (margin) => (flexible === UNTOLD ? ANY_SIDE : [flexible ? sideOf(flexible, margin) : 0]);
+  const isBlind = !rule.isRejected && rule.band?.root && straight.reach > rule.band.blind;
+  const outcomes = cell.sides.flatMap((byCell) => {
     const follow = ([basis, ...rest]) => {
-      if (!basis || (rule.isRejected && basis.name !== "cell")) return [{ side: 0 }];
+      if (!basis || (rule.isRejected && basis !== "cell")) return [{ side: 0 }];
       const sides =
-        basis.name === "cell" ? [own]
-        : basis.name === "bounds" ? sidesOfBounds(rule.bounds, x)
-        : basis.name === "flexible" ? byCurve
+        basis === "cell" ? [byCell]
+        : basis === "bounds" ? sidesOfBounds(rule.bounds, x)
+        : basis === "flexible" ? byCurve()
         : [straight ? sideOf(straight) : 0];
       return sides.flatMap((side) => (side ? [{ side, basis }] : follow(rest)));
     };
-    for (const { side, basis } of follow(rule.bases)) {
-      if (side * own > 0) outcomes.push({ side, basis: { name: "cell", assumes: rule.ownCell } });
-      else if (!side || !rule.isChecked) outcomes.push({ side, basis });
-      else outcomes.push(...byCurve.map((s) => (s === side ? { side, basis } : { side: 0, withdrawn: side })));
-    }
-  }
+    return follow(rule.bases).flatMap(({ side, basis }) => {
+      if (side * byCell > 0) return { side, basis: "cell" };
+      if (!rule.isChecked) return { side, basis };
+      if (side) return byCurve().map((s) => (s === side ? { side, basis } : { side: 0, withdrawn: side }));
+      return isBlind ? byCurve(1).map((far) => ({ side: far, basis: "flexible" })) : { side };
+    });
+  });
   const isKnown = outcomes.every(({ side }) => side === outcomes[0].side);
-  const bases = [...new Map(outcomes.map(({ basis }) => [basis?.name, basis])).values()];
+  const bases = [...new Set(outcomes.map(({ basis }) => basis))];
   const withdrawn = outcomes.every((each) => each.withdrawn) ? outcomes[0].withdrawn : 0;
   const found = { side: isKnown ? outcomes[0].side : null, bases, withdrawn, cell, straight };
   return flexible === UNTOLD ? { ...found, why: UNTOLD } : { ...found, flexible };

@@ -6,13 +6,14 @@ The formula and data.derive are evaluated here, into small tables, so the page r
 import base64
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from bigms.method.bands import BLIND
 from bigms.method.bases import Bounds
 from bigms.method.bounds import union_bounds
 from bigms.method.constraints import Constraints, Polytope
@@ -169,10 +170,10 @@ class Form:
                 low, high = covariate.ends if covariate else (-np.inf, np.inf)
                 is_shown = values.is_between(low, high).to_numpy()
                 # Where the range is not told, a person past the last knot may be inside or outside.
-                limits = fit.ranges[j] + np.ptp(fit.ranges[j]) * 1e-6 * np.array([-1, 1])
-                is_told = (low <= fit.ranges[j]) & (fit.ranges[j] <= high)
+                least, most = values[0], values[-1]
                 listed["range"] = [
-                    float(v) if told else None for v, told in zip(limits, is_told, strict=True)
+                    least - 1e-7 * abs(least) if is_shown[0] else None,
+                    most + 1e-7 * abs(most) if is_shown[-1] else None,
                 ]
             elif covariate:
                 shown = covariate.levels.cast(values.dtype)
@@ -260,8 +261,8 @@ def packed_rule(view: FitView, fit: Fit, group: Group) -> Json:
     rule: Json = {
         "tau": fit.scenario.tau,
         "threshold": view.threshold,
-        "bases": [{"name": b.name, "assumes": b.assumes} for b in fit.bases],
-        "ownCell": BASES["cell"].assumes,
+        "bases": [basis.name for basis in fit.bases],
+        "assumes": {name: basis.assumes for name, basis in BASES.items()},
         "isRejected": view.is_rejected,
         "ifOpen": None if decision.rule == "randomize" else least_regret_action(decision.costs),
         "arguments": pairs
@@ -269,18 +270,15 @@ def packed_rule(view: FitView, fit: Fit, group: Group) -> Json:
         "cells": _cells(view, fit, group),
     }
     if fit.flexible:
-        critical, roughness = fit.flexible.band.critical, fit.flexible.band.roughness
-        rule["flexible"] = {
-            "critical": critical if critical < np.inf else None,
-            "roughness": roughness,
-        }
+        silence = {"critical": None} if fit.flexible.band.is_silent else {}
+        rule["flexible"] = asdict(fit.flexible.band) | silence
         rule["isChecked"] = fit.check is not None
     if fit.bounds:
         rule["bounds"] = _programs(view, fit, group, fit.bounds)
     if fit.band:
         root = None if fit.band.root is None else fit.band.root.T.tolist()
         if np.isfinite(coefficients := fit.band.boundary.coefficients).all():
-            rule["band"] = {"coefficients": coefficients.tolist(), "root": root}
+            rule["band"] = {"coefficients": coefficients.tolist(), "root": root, "blind": BLIND}
     return rule
 
 
