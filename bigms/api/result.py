@@ -30,6 +30,7 @@ from bigms.runtime.destination import MANIFEST, real_path
 from bigms.runtime.errors import BigmsWarning
 from bigms.runtime.publish import publishing
 from bigms.runtime.storage import require_intact_tables, store_of
+from bigms.runtime.text import printable
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -111,7 +112,7 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         """What a careful reader of the results should know."""
-        return list(self._saved.manifest.warnings)
+        return list(map(printable, self._saved.manifest.warnings))
 
     def predict(self, data: Any, scenario: int | None = None) -> pl.DataFrame:
         """Label new rows.
@@ -141,7 +142,7 @@ class Result:
             scoring = Scoring(self._saved, paths, job.targets.csv, scenario)
             labelled = as_text(pl.concat(scoring.frames()))
             for message in scoring.else_warnings:
-                warnings.warn(message, BigmsWarning, stacklevel=2)
+                warnings.warn(printable(message), BigmsWarning, stacklevel=2)
             return labelled
         finally:
             scratch.remove()
@@ -217,6 +218,7 @@ class Result:
         truth: PathLike | None = None,
         draws: int | None = None,
         seed: int = 0,
+        share: float | None = None,
     ) -> str:
         """Show how the open share would fall with a larger sample, as `bigms power` does.
 
@@ -225,13 +227,15 @@ class Result:
         factors : number or list of numbers
             How many times larger the sample would be.
         scenario : int
-            The number of a scenario whose region has no band.
+            Its number. `truth`, `draws` and `seed` are for regions with no band.
         truth : "logit", "smooth" or path, optional
             A fitted model, or a table of cell means, to take as true. By default, the estimates.
         draws : int, optional
             Simulated surveys for each factor: 100, or fewer with many cells.
         seed : int
             The same seed gives the same figures.
+        share : float, optional
+            Also say how many rows and clusters would label this share of the population.
 
         Examples
         --------
@@ -239,13 +243,11 @@ class Result:
         >>> "fitted logit model" in result.power([1, 4], truth="logit", draws=5)
         True
         """
-        from bigms.diagnose.fitted_truth import choose_truth
-        from bigms.diagnose.power import describe_power, project_power
+        from bigms.diagnose.power import power_text
 
-        means = choose_truth(self._saved, None if truth is None else os.fspath(truth), scenario)
         listed = [factors] if isinstance(factors, int | float) else list(factors)
-        found = project_power(self._saved, means, listed, scenario, draws, seed)
-        return _Text(describe_power(self._saved.fitted, found))
+        name = None if truth is None else os.fspath(truth)
+        return _Text(power_text(self._saved, name, listed, scenario, draws, seed, share))
 
     def plot(
         self,
@@ -370,7 +372,10 @@ class Result:
 
 
 class _Text(str):
-    """Shows as itself in a notebook."""
+    """Shows as itself in a notebook, with control characters spelled out as in a terminal."""
+
+    def __new__(cls, text: str) -> "_Text":
+        return super().__new__(cls, printable(text))
 
     def __repr__(self) -> str:
         return str(self)
@@ -379,5 +384,5 @@ class _Text(str):
 def result_of(finished: Finished, scratches: Sequence[Scratch]) -> Result:
     """Open a run that has just finished, and issue its warnings at the caller's caller."""
     for message in finished.manifest.warnings:
-        warnings.warn(message, BigmsWarning, stacklevel=3)
+        warnings.warn(printable(message), BigmsWarning, stacklevel=3)
     return Result(Saved(real_path(finished.folder), finished.manifest, trust=True), scratches)

@@ -107,17 +107,18 @@ def power(
         typer.Option(metavar="N", help="Surveys per factor: 100, or fewer with many cells."),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same figures.")] = 0,
+    share: Annotated[
+        float | None,
+        typer.Option(metavar="S", help="Say how large a sample would label this share, as 0.8."),
+    ] = None,
     trust: Trust = False,
 ) -> None:
     """Show how the share of abstentions would fall with a larger sample."""
-    from bigms.diagnose.fitted_truth import choose_truth
-    from bigms.diagnose.power import describe_power, parse_factors, project_power
+    from bigms.diagnose.power import parse_factors, power_text
     from bigms.diagnose.target import open_run
 
     saved = open_run(folder, trust)
-    means = choose_truth(saved, truth, scenario)
-    found = project_power(saved, means, parse_factors(factors), scenario, draws, seed)
-    show(describe_power(saved.fitted, found))
+    show(power_text(saved, truth, parse_factors(factors), scenario, draws, seed, share))
 
 
 def risk(

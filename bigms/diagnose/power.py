@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from bigms.diagnose.fitted_truth import choose_truth
 from bigms.diagnose.larger import SurveyModel
+from bigms.diagnose.reach import describe_reach
 from bigms.diagnose.target import fits_in
 from bigms.diagnose.truth import Truth, true_signs
-from bigms.diagnose.wording import notes, truth_text
+from bigms.diagnose.wording import notes, sample_size, truth_text
 from bigms.method.bounds import union_bounds
 from bigms.method.decisions import never_abstains
 from bigms.method.fits import Fitted, is_strict
@@ -72,6 +74,33 @@ def parse_factors(text: str) -> list[float]:
         raise InputError(f"--factors {text}: write numbers and commas, as in 1,2,4.") from None
 
 
+def power_text(
+    saved: Saved,
+    truth: str | None,
+    factors: Sequence[float],
+    scenario: int,
+    draws: int | None,
+    seed: int,
+    share: float | None,
+) -> str:
+    """Answer `bigms power`: by projection for a band, and by simulation for cells."""
+    for factor in factors:
+        if not 1 <= factor <= MAX_FACTOR:
+            raise InputError(f"--factors: {factor:g} is out of range.", f"Use 1 to {MAX_FACTOR:,}.")
+    if share is not None and not 0 < share < 1:
+        raise InputError(f"--share: {share:g} is out of range.", "Write 0.8 for 80%.")
+    if not (region := fits_in(saved.fitted, scenario)[0].scenario.region).needs_rows:
+        means = choose_truth(saved, truth, scenario)
+        found = project_power(saved, means, factors, scenario, draws, seed)
+        return describe_power(saved.fitted, found, share)
+    if truth:
+        raise InputError(
+            f"--truth gives the cells' means, and the {region} region rests on its own fit.",
+            "Leave it out, or give the --scenario of a region such as guarded.",
+        )
+    return describe_reach(saved, factors, scenario, share)
+
+
 def project_power(
     saved: Saved,
     truth: Truth,
@@ -80,25 +109,12 @@ def project_power(
     draws: int | None = None,
     seed: int = 0,
 ) -> Power:
-    for factor in factors:
-        if not 1 <= factor <= MAX_FACTOR:
-            raise InputError(f"--factors: {factor:g} is out of range.", f"Use 1 to {MAX_FACTOR:,}.")
     fitted = saved.fitted
     if draws is None:
         draws = int(np.clip(_DRAWN_CELLS // fitted.cells.height, _LEAST_DRAWS, _MOST_DRAWS))
     if draws < 2:
         raise InputError("--draws must be at least 2, to give a simulation error.")
     fits, job = fits_in(fitted, scenario), fitted.job
-    if fits[0].band:
-        usable = [own[0].scenario.scenario for own in fitted.by_scenario if not own[0].band]
-        raise InputError(
-            f"bigms power simulates the cells' signs, and the {fits[0].scenario.region} region "
-            "also rests on the rows.",
-            f"Give --scenario {usable[0]}, whose region has no band."
-            if usable
-            else 'Run the job with region = "guarded", and model.bins = { NAME = "auto" } for each '
-            "continuous variable. The figures then describe that region alone.",
-        )
     targets = sample_targets(saved, scenario, np.random.default_rng(seed))
     observed, floor = np.zeros((2, 1, len(Shares._fields), 2))
     simulated = {factor: np.zeros((draws, *floor.shape[1:])) for factor in sorted(factors)}
@@ -218,7 +234,7 @@ def _as_in_survey(name: str, schema: pl.Schema, in_survey: pl.DataType) -> pl.Ex
     return values.cast(pl.String) if in_survey == pl.String else as_key(values, plain)
 
 
-def describe_power(fitted: Fitted, power: Power) -> str:
+def describe_power(fitted: Fitted, power: Power, share: float | None = None) -> str:
     n_rows = float(fitted.moments.n_rows.sum())
     rows = [
         ("Sample", "rows", "targets open", "population open", "cells signed", "rejected"),
@@ -229,7 +245,19 @@ def describe_power(fitted: Fitted, power: Power) -> str:
     scenario = fitted.by_scenario[power.scenario][0].scenario
     lines = [scenario_line(fitted, scenario, for_one_group=False), ""]
     lines += [*aligned(rows, numbers=True), "", *wrapped(_floor(power))]
+    if share is not None:
+        lines += ["", *wrapped(_enough(fitted, power, share))]
     return "\n".join([*lines, *notes("Assumptions", list(_assumptions(fitted, power)))])
+
+
+def _enough(fitted: Fitted, power: Power, share: float) -> str:
+    goal = f"label {share:.0%} of the population"
+    for factor, shares in power.by_factor.items():
+        if shares.open_population.value <= 1 - share:
+            return f"The least of these samples to {goal} has {sample_size(fitted, factor)}."
+    if power.floor.open_population.value > 1 - share:
+        return f"No sample would {goal}, with these cells."
+    return f"None of these samples would {goal}. Give larger --factors."
 
 
 def _row(name: str, n_rows: str, shares: Shares) -> tuple[str, ...]:

@@ -36,3 +36,12 @@ def truth_text(truth: Truth) -> str:
         "estimates and no guarantee. Give --truth logit or smooth for a fitted model, or --truth "
         "FILE to state a hypothesis."
     )
+
+
+def sample_size(fitted: Fitted, factor: float) -> str:
+    """Describe a sample that is `factor` times as large as the run's."""
+    moments, clusters = fitted.moments, fitted.groups[0].design.clusters
+    sizes = [moments.n_rows.sum(), moments.used_clusters or moments.total_clusters]
+    n_rows, n_clusters = (round(float(f"{factor * size:.2g}")) for size in sizes)
+    where = f" in {count(n_clusters, 'cluster')}" if clusters else ""
+    return f"{count(n_rows, 'row')}{where}, {factor:.3g} times this sample"

@@ -43,6 +43,13 @@ class Points:
     n_rows: Ints | None = None
     """The used rows at each, in one imputation. None in a folder that is older than the column."""
 
+    def thinned(self, most: int, rows: Ints | slice = slice(None)) -> tuple[pl.DataFrame, Floats]:
+        """Pick points evenly by these rows' cumulative weight, each with its share of it."""
+        along = np.cumsum(self.weight[rows])
+        picked = np.searchsorted(along, (np.arange(most) + 0.5) / most * along[-1])
+        picked, times = np.unique(picked, return_counts=True)
+        return self.values[rows][picked], times / most
+
 
 class Extent(NamedTuple):
     """What all the used rows show, whether or not they are among the points."""

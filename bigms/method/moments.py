@@ -52,6 +52,9 @@ class Moments:
     lonely_share: float
     """Their number, with each counted by the share of its variance that the design keeps."""
     n_imputations: int = 1
+    used_clusters: int = 0
+    used_strata: int = 0
+    """Those with a used row; 0 if that is not known."""
 
     @property
     def n_cells(self) -> int:

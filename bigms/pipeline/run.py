@@ -126,6 +126,8 @@ def start_manifest(
         design=manifest.DesignRecord(
             clusters=moments.total_clusters,
             strata=moments.total_strata,
+            used_clusters=moments.used_clusters,
+            used_strata=moments.used_strata,
             weight_sum=moments.total_weight,
             lonely_strata=moments.lonely_strata,
             lonely_share=moments.lonely_share,

@@ -107,6 +107,11 @@ def table_note(folder: FolderView, table: str, scenario: int | None) -> str:
     record, chosen = folder.record, _chosen(folder, scenario)
     data, design = record.job.data, record.design
     where = f" with {data.where}" if data.where else ""
+    units = design.used_clusters or design.clusters, design.used_strata or design.strata
+    is_whole = data.where and (
+        design.used_clusters == 0 if data.cluster else not design.used_strata
+    )
+    whose = " (counted over the whole file)" if is_whole and (data.cluster or data.strata) else ""
 
     def values(name: str) -> str:
         found = chosen[name].unique(maintain_order=True)
@@ -117,7 +122,7 @@ def table_note(folder: FolderView, table: str, scenario: int | None) -> str:
     sentences = [
         f"Note. Outcome: {data.outcome_text}. Index: {record.job.model.index}.",
         f"{count(record.rows.used, 'survey row')}{where}{stacking(record)};",
-        f"{record.survey_design.describe(design.clusters, design.strata, design.imputations)}.",
+        f"{record.survey_design.describe(*units, design.imputations)}{whose}.",
         f"τ = {values('tau')}; α = {values('alpha')}; ε = {values('epsilon')};",
         f"confidence region: {values('region')}; design: {values('design')}.",
         _KEYS[table],

@@ -333,7 +333,10 @@ def _scored_scenario(fitted: Fitted, account: Account) -> Iterator[str]:
     if (found := account.accuracy) and found.n_rows:
         weights = "weighted" if found.is_weighted else "unweighted"
         rows = count(found.n_rows, "scorable row" if account.labels["unscorable"] else "row")
-        yield from ("", f"  Among the {rows} with an outcome, {weights}:")
+        where, given = "", fitted.job.data.where
+        if given:
+            where = f" and {given}" if found.where else f" (they lack the columns of: {given})"
+        yield from ("", f"  Among the {rows} with an outcome{where}, {weights}:")
         shares = {
             "left open": found.open,
             "error among the labelled": found.error,

@@ -19,11 +19,7 @@ def where_withdrawn(fitted: Fitted, fit: Fit, points: Points | None) -> str:
     assert points
     labeller = Labeller.of(fitted).without_id()
     rows = np.flatnonzero(labeller.formulas.groups_of(points.values) == fit.group)
-    # Evenly spaced in the cumulative weight, so that each stands for as many people.
-    along = np.cumsum(points.weight[rows])
-    picked = np.searchsorted(along, (np.arange(_MOST_POINTS) + 0.5) / _MOST_POINTS * along[-1])
-    picked, weight = np.unique(picked, return_counts=True)
-    values, share = points.values[rows[picked]], weight / _MOST_POINTS
+    values, share = points.thinned(_MOST_POINTS, rows)
     (labelled,) = labeller.label(values, [[fitted.by_scenario[fit.scenario.scenario]]])
     lost, places = share * labelled.columns["is_withdrawn"], {}
     for name in fitted.groups[fit.group].regressors.variables:

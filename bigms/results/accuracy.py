@@ -23,6 +23,7 @@ class Outcomes:
     expressions: dict[str, Expression]
     derived: Derived
     reads: set[str]
+    where: str | None
 
     @classmethod
     def find(cls, data: Data, in_survey: list[str], given: Collection[str]) -> "Outcomes | None":
@@ -38,7 +39,8 @@ class Outcomes:
         }
         if "outcome" not in found:
             return None
-        return cls(found, *derived.towards([n for e in found.values() for n in e.reads], ready))
+        steps, reads = derived.towards([n for e in found.values() for n in e.reads], ready)
+        return cls(found, steps, reads, data.where if "where" in found else None)
 
     def bind(self, table: Table, in_survey: Mapping[str, Family]) -> "AccuracyQuery":
         steps, schema = bind_as_in_survey(
@@ -95,6 +97,8 @@ class Accuracy:
 
     n_rows: int
     is_weighted: bool
+    where: str | None
+    """The job's filter, if the rows have its columns, so that it applied."""
     open: float | None
     error: float | None
     """Among the rows with a label, those whose outcome differs from it."""
@@ -102,14 +106,15 @@ class Accuracy:
     ones_if_zero: float | None
 
     @classmethod
-    def of(cls, totals: Counter[str], is_weighted: bool) -> "Accuracy":
+    def of(cls, totals: Counter[str], outcomes: Outcomes) -> "Accuracy":
         def share(part: float, whole: float) -> float | None:
             return part / whole if whole else None
 
         wrong = totals["ones_0"] + totals["label_1"] - totals["ones_1"]
         return cls(
             totals["rows"],
-            is_weighted,
+            "weight" in outcomes.expressions,
+            outcomes.where,
             share(totals["open"], totals["weight"]),
             share(wrong, totals["label_0"] + totals["label_1"]),
             share(totals["ones_1"], totals["label_1"]),

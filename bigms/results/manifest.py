@@ -68,6 +68,10 @@ class DesignRecord(Section):
 
     clusters: int
     strata: int
+    used_clusters: int = 0
+    """Those with a used row; 0 if there are no clusters, or that is not known."""
+    used_strata: int = 0
+    """Likewise."""
     weight_sum: float
     """Over the used rows."""
     lonely_strata: int

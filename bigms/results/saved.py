@@ -106,6 +106,7 @@ class Saved:
             if design.lonely_share is None
             else design.lonely_share,
             n_imputations=design.imputations,
+            used_clusters=design.used_clusters,
         )
 
     @cached_property

@@ -111,7 +111,7 @@ class Scoring:
                 )
                 parts = [labelled.select(leading), shown, results]
                 yield pl.concat(parts, how="horizontal")
-            accuracy = Accuracy.of(totals, "weight" in outcomes.expressions) if outcomes else None
+            accuracy = Accuracy.of(totals, outcomes) if outcomes else None
             number = fits[0].scenario.scenario
             self.accounts.append(Account(number, labels, n_outside, distinct.n_solved, accuracy))
         require_unchanged(part.file for part in self.table.all_parts)

@@ -16,7 +16,7 @@ from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.kernels import kernel
 from bigms.survey.keys import counting_sort, factorize, factorize_units, one_unit
 from bigms.survey.rows import FPC, IMPUTATION
-from bigms.survey.sums import SIGNED, Sums
+from bigms.survey.sums import SIGNED, Sums, total_by
 
 _SUMS = ("rows", "weight", "ones")
 
@@ -29,8 +29,10 @@ def clusters_to_strata(table: Sums, strata_keys: Sequence[str], by_keys: Sequenc
     # The kernel takes a loose table's one value for the weight, and no rows for a sign of that.
     sums = [table.values.get(name, np.zeros(0)) for name in _SUMS]
     sums[1] = table.values.get(SIGNED, sums[1])
+    entries, starts = counting_sort(table.unit, table.units.height)
     pairs, values, crossed = _square_clusters(
-        *counting_sort(table.unit, table.units.height),
+        entries,
+        starts,
         clusters,
         firsts,
         table.cell.astype(np.int32, copy=False),
@@ -38,6 +40,7 @@ def clusters_to_strata(table: Sums, strata_keys: Sequence[str], by_keys: Sequenc
         groups.height,
         *sums,
     )
+    n_used = total_by(stratum, np.sign(np.diff(starts), dtype=float), strata.height)
     return Sums(
         table.cells,
         strata,
@@ -45,7 +48,7 @@ def clusters_to_strata(table: Sums, strata_keys: Sequence[str], by_keys: Sequenc
         pairs[:, 1],
         dict(zip((*_SUMS, "clusters", *PRODUCTS), np.ascontiguousarray(values.T), strict=True)),
         table.cell_values | {"cluster_weights": crossed},
-        {"clusters": np.diff(firsts).astype(float)},
+        {"clusters": np.diff(firsts).astype(float), "used_clusters": n_used},
     )
 
 
@@ -141,6 +144,8 @@ def strata_to_survey(table: Sums, design: SurveyDesign, copies: int = 1) -> Sums
     by_stratum = {
         "clusters": n_units,
         "strata": np.ones_like(n_units),
+        "used_clusters": table.unit_values.get("used_clusters", np.nan * n_units),
+        "used_strata": np.sign(total_by(table.unit, None, len(n_units))),
         "lonely_strata": 1.0 * (n_units == 1) * (kept > 0),
         "lonely_share": kept * (n_units == 1),
     }
@@ -206,6 +211,8 @@ def cell_moments(survey: Sums, design: SurveyDesign) -> tuple[pl.DataFrame, Mome
         total_strata=round(totals["strata"]),
         lonely_strata=round(totals["lonely_strata"]),
         lonely_share=totals["lonely_share"],
+        used_clusters=int(np.nan_to_num(totals["used_clusters"])),
+        used_strata=round(totals["used_strata"]),
     )
     return cells.drop("position"), moments, shifts
 

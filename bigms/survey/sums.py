@@ -104,6 +104,8 @@ def _joined(
     totals = {
         name: total_by(codes, np.concatenate([values[name] for _, values in axes]), keys.height)
         for name in axes[0][1]
+        # Sums that an earlier release stored lack the count of used clusters.
+        if all(name in values for _, values in axes)
     }
     return np.split(codes, np.cumsum([keys.height for keys, _ in axes[:-1]])), keys, totals
 

@@ -9,7 +9,9 @@ from scipy import special
 
 import bigms
 from bigms.diagnose.power import project_power, sample_targets
+from bigms.diagnose.reach import Reach
 from bigms.diagnose.truth import Truth
+from bigms.diagnose.wording import sample_size
 from bigms.method.bounds import index_bounds
 from bigms.method.design import ClusterSample, SimpleSample
 from bigms.runtime.errors import InputError
@@ -17,7 +19,7 @@ from bigms.survey.batches import loose_table
 from bigms.survey.keys import factorize_units
 from bigms.survey.levels import cell_moments, clusters_to_strata, strata_to_survey
 from tests.diagnose.support import grid, output, saved_run, survey_with_means
-from tests.helpers import synthetic
+from tests.helpers import continuous, synthetic
 
 CELLS = grid(x=range(6), z=[0, 1])
 INDEX = CELLS["x"].to_numpy() + 1.3 * CELLS["z"].to_numpy() - 3.4
@@ -120,7 +122,20 @@ def test_many_targets_are_sampled_evenly_from_each_group(work):
 
 
 @pytest.mark.filterwarnings("ignore::bigms.BigmsWarning")
-def test_a_band_is_refused_and_another_scenario_is_named():
-    result = bigms.fit(synthetic(n=500), "y ~ x", region=["graded", "guarded"])
-    with pytest.raises(InputError, match="--scenario 1"):
-        result.power(2)
+def test_a_band_says_what_sample_would_label_a_share():
+    keys = {"region": "flexible", "tau": 0.3, "cluster": "psu", "strata": "stratum"}
+    small, large = (bigms.fit(continuous(n=n), "y ~ x + v + d", **keys) for n in (2000, 8000))
+    reach, labelled = Reach(small._saved, 0), 1 - large.scenarios["share_abstain"].item()
+    assert reach.at(1) == pytest.approx(1 - small.scenarios["share_abstain"].item(), abs=0.01)
+    assert reach.at(4) == pytest.approx(labelled, abs=0.04)
+    assert reach.at(4) > reach.at(1) + 0.04
+    assert "8,000 rows in 320 clusters" in sample_size(small._saved.fitted, 4)
+    assert reach.factor_for(reach.at(4)) == pytest.approx(4, rel=0.2)
+    assert "would label only" in small.power(2, share=0.9999)
+    with pytest.raises(InputError, match="its own fit"):
+        small.power(2, truth="logit")
+
+
+def test_cells_say_which_sample_would_label_a_share():
+    result = bigms.fit(synthetic(n=600), "y ~ x + g")
+    assert "64 times this sample" in result.power([1, 64], draws=4, share=0.85)
