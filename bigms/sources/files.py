@@ -183,6 +183,7 @@ def _files_of(key: str, pattern: str) -> dict[str, File | None]:
         if entry.path in found and (extract := _extract_of(entry.path)):
             for ending in (".xml", *_EXTRACT_ENDINGS):
                 found.pop(extract.stem + ending, None)
+                found.pop(extract.stem + ending.upper(), None)
             found[extract.path] = extract
     if not any(file and file.size for file in found.values()):
         # Beside other data, a file with an unusual ending may be a copy, so it must be named.
@@ -192,16 +193,18 @@ def _files_of(key: str, pattern: str) -> dict[str, File | None]:
 
 def _extract_of(path: str) -> File | None:
     """The IPUMS extract whose codebook or fixed-width file this is, if it is one."""
-    store, stem = store_of(path), re.sub(r"\.(xml|dat|dat\.gz)$", "", path)
-    codebook = store.stat(f"{stem}.xml") if stem != path else None
+    store, stem = store_of(path), re.sub(r"(?i)\.(xml|dat|dat\.gz)$", "", path)
+    codebook = _beside(store, stem, [".xml"]) if stem != path else None
     if not (codebook and re.search(rb"(?i)<codeBook[^>]*ipums|ipums-ddi", head_of(codebook.path))):
-        if path != stem and re.fullmatch(r"[a-z]+_\d{5}", os.path.basename(stem)):
+        if path != stem and re.fullmatch(
+            r"(usa|cps|ipumsi|nhis|meps|atus|idhs)_\d{5}", os.path.basename(stem)
+        ):
             raise InputError(
                 f"{path} is named like an IPUMS extract, but it has no codebook {stem}.xml.",
                 "Save the extract's DDI link from the IPUMS download page under that name.",
             )
         return None
-    data = next(filter(None, (store.stat(stem + ending) for ending in _EXTRACT_ENDINGS)), None)
+    data = _beside(store, stem, _EXTRACT_ENDINGS)
     if not (data and data.size):
         raise InputError(
             f"{codebook.path} is an IPUMS codebook, but its data file is absent or empty.",
@@ -210,6 +213,11 @@ def _extract_of(path: str) -> File | None:
     # The codebook says what the bytes mean, so it is part of what the file holds.
     version = f"{data.version}/{hashlib.sha256(store.read(codebook.path)).hexdigest()[:16]}"
     return File(data.path, "ipums", data.size, data.modified_ns, version, codebook=codebook.path)
+
+
+def _beside(store: Store, stem: str, endings: Sequence[str]) -> Entry | None:
+    paths = (stem + spelling for ending in endings for spelling in (ending, ending.upper()))
+    return next(filter(None, map(store.stat, paths)), None)
 
 
 def _expand(key: str, pattern: str) -> Iterator[Entry | File]:

@@ -101,7 +101,8 @@ def test_an_extract_gives_its_persons(
 
 def test_an_extract_is_read_once_however_it_is_named(work):
     write_extract(work, ".dat", True)
-    write_extract(work, ".dat.gz", True)
+    codebook = Path(write_extract(work, ".dat.gz", True))
+    codebook.rename(codebook.with_suffix(".XML"))
     for name in ("usa_00001.dat.gz", "usa_*", "*.xml"):
         assert select(work.folder / "in" / name).n_rows == len(PERSONS)
 

@@ -93,6 +93,12 @@ def test_quoted_codes_keep_zeros_that_fill_no_width(fewest_bytes, work, monkeypa
     assert read(work.write("s.csv", text)).rows() == [("0231", 6, 7), ("231", 36, 7)]
 
 
+def test_quoted_codes_are_two_levels(work):
+    path = work.write("s.csv", "x,code,y\n" + '0,"0231",0\n0,"231",1\n1,"0231",0\n1,"231",1\n' * 20)
+    cells = work.run(path, index="x + C(code)").cells
+    assert set(cells.select("code", "mean").rows()) == {("0231", 0), ("231", 1)}
+
+
 LONG = [123456789012345600 + i for i in range(40)]
 
 
