@@ -11,12 +11,13 @@ from bigms.runtime.text import level_text, listing
 ValueLabels = dict[str, dict[Any, str]]
 _NO_ANSWER = re.compile(
     r"refus(ed|al|e to|e?$)|do ?n.?t know|do not know|^dk$|missing|no answer|break.?off"
-    r"|non.?response|not (ascertained|stated|reported|answered)",
+    r"|non.?response|not (ascertained|stated|reported|answered)"
+    r"|\bniu\b|\bn\.i\.u\b|not in universe|^n/a$",
     re.IGNORECASE,
 )
 # These may be answers too, but not under a code such as -1 or 999. A scale matches none.
 _NO_ANSWER_IF_ODD = re.compile(
-    r"applicable|\b(inap|n/?a|dk|rf|niu)\b|does not apply|skip|interview|incomplete|partial|error"
+    r"applicable|\b(inap|n/?a|dk|rf)\b|does not apply|skip|interview|incomplete|partial|error"
     r"|restricted|suppress|withheld|unknown|invalid|blank|declin|omitted|deleted|proxy|universe"
     r"|unavailable|ineligible|prefer not|can.?(no)?t (choose|say|be)|no (\w+ )?(response|data)"
     r"|not (asked|available|collected|administered|reached|recorded|determined|eligible|sure)",

@@ -6,7 +6,7 @@ import hashlib
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import PurePath
@@ -142,11 +142,14 @@ def find_files(key: str, patterns: Sequence[str]) -> tuple[list[File], list[str]
     return list(files.values()), skipped
 
 
-def refuse_copies(key: str, files: Sequence[File], each: Callable[..., Iterable[Any]]) -> None:
-    """Refuse two files with the same bytes, unless their folders make their rows differ."""
+def refuse_copies(key: str, files: Mapping[File, int], each: Callable[..., Iterable[Any]]) -> None:
+    """Refuse two files with the same bytes, unless their folders make their rows differ.
+
+    Each file comes with a checksum of its start, or with 0 if that was not read.
+    """
     alike = defaultdict(list)
     for file in (file for file in files if not file.member):
-        alike[file.size, *file.hive_keys.items()].append(file)
+        alike[file.size, files[file], *file.hive_keys.items()].append(file)
     groups = list(alike.values())
     # Files of one size mostly differ near their start.
     for most_bytes in (1 << 13, 1 << 20, None):
@@ -241,17 +244,20 @@ def _expand(key: str, pattern: str) -> Iterator[Entry | File]:
             return folder
         return table_at(os.path.dirname(folder)) if _may_be_in_table(folder, pattern) else None
 
-    real_folder = cache(os.path.realpath)
-
-    def table_above(path: str) -> str | None:
-        return table_at(os.path.dirname(path)) if _may_be_in_table(path, pattern) else None
+    @cache
+    def behind_links(folder: str) -> tuple[str | None, str]:
+        """The table that a folder on disk is in, and its path there. A link may lead into one."""
+        root, real = table_at(folder), os.path.realpath(folder)
+        return (root, folder) if root else (table_at(real), real)
 
     def files_at(match: Entry) -> Iterator[Entry | File]:
         path = match.path
-        if not (root := table_above(path)) and not is_remote(path):
-            # A link may lead into a table.
-            folder, name = (path, "") if match.is_folder else os.path.split(path)
-            root = table_above(path := os.path.join(real_folder(folder), name).rstrip(os.sep))
+        folder, name = os.path.split(path)
+        if is_remote(path):
+            root = table_at(folder) if _may_be_in_table(path, pattern) else None
+        else:
+            root, folder = behind_links(path if match.is_folder else folder)
+            path = folder if match.is_folder else os.path.join(folder, name)
         if root and match.is_folder:
             inside = PurePath(path)
             yield from (f for p, f in table_files(root).items() if inside in PurePath(p).parents)

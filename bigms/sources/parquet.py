@@ -1,6 +1,7 @@
 """Reads Parquet files, with Polars where it can and otherwise with Arrow."""
 
 import re
+import zlib
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -26,7 +27,7 @@ from bigms.sources.signatures import unreadable
 MOST_ROWS = 2**32 - 1
 # The first page's header has three integers, and a fourth if it has a checksum.
 _CHECKSUM = re.compile(rb"PAR1(\x15[\x80-\xff]*[\x00-\x7f]){3}\x15")
-_HEADER_BYTES = 64
+_START_BYTES = 1 << 13
 # In nanoseconds, Spark's timestamps would end in the year 2262.
 _OPTIONS = {"coerce_int96_timestamp_unit": "us"}
 # Polars lacks these for values of a fixed length, such as decimals.
@@ -45,6 +46,8 @@ class Layout(NamedTuple):
     blanks: frozenset[str] = frozenset()
     """The text columns that may hold blank text."""
     codebook: Codebook = Codebook()
+    checksum: int = 0
+    """Of the file's start."""
 
 
 def read_layout(path: str) -> Layout:
@@ -56,7 +59,8 @@ def read_layout(path: str) -> Layout:
         groups = tuple(footer.row_group(i).num_rows for i in range(footer.num_row_groups))
         # Polars verifies no checksums, and its S3 client would be a second one to configure.
         stream.seek(0)
-        by_arrow = is_remote(path) or bool(_CHECKSUM.match(stream.read(_HEADER_BYTES)))
+        start = stream.read(_START_BYTES)
+        by_arrow = is_remote(path) or bool(_CHECKSUM.match(start))
         layout = _with_chunks(_layout_without_rows(parquet, path, by_arrow), footer)
         if layout.by_arrow:
             layout = layout._replace(codebook=codebook_of(path, parquet.schema_arrow))
@@ -65,7 +69,7 @@ def read_layout(path: str) -> Layout:
             f"{path} has {sum(groups):,} rows, and the limit for one file is {MOST_ROWS:,}.",
             "Split it into several files, and name their folder.",
         )
-    return layout._replace(row_groups=groups)
+    return layout._replace(row_groups=groups, checksum=zlib.crc32(start))
 
 
 def _layout_without_rows(parquet: ParquetReader, path: str, by_arrow: bool) -> Layout:

@@ -45,6 +45,8 @@ class Part:
     # be blank.
     by_arrow: frozenset[str] = frozenset()
     blanks: frozenset[str] = frozenset()
+    # Of a Parquet file's start, which tells it from most others of its size.
+    checksum: int = 0
     # The stored columns that a table's log gives, with their one value.
     constants: dict[str, Any] = field(default_factory=dict)
     # For each renamed column, its name in the file. The other fields have the new names.
@@ -281,8 +283,10 @@ def open_part(file: File, options: Csv, options_key: str) -> Part:
     if file.format in STATISTICAL:
         stored, n_rows, codebook = statistical.read_header(file)
         return Part(file, stored, (n_rows,), can_seek=False, codebook=codebook)
-    stored, by_arrow, groups, blanks, book = parquet.read_layout(file.path)
-    part = Part(file, stored, groups, codebook=book, by_arrow=by_arrow, blanks=blanks)
+    stored, by_arrow, groups, blanks, book, checksum = parquet.read_layout(file.path)
+    part = Part(
+        file, stored, groups, codebook=book, by_arrow=by_arrow, blanks=blanks, checksum=checksum
+    )
     return _as_in_table(part, file.member) if file.member else part
 
 

@@ -261,7 +261,7 @@ class Source:
             each = pool.map if any(map(is_remote, patterns)) else map
             parts = list(each(lambda file: open_part(file, options, options_key), files))
             parts = [part for part in parts if part.dialect or part.n_rows] or parts[:1]
-            refuse_copies(key, [part.file for part in parts], each)
+            refuse_copies(key, {part.file: part.checksum for part in parts}, each)
         if rename:
             parts = [p.renamed(renames_in(p.file.name, p.columns, rename)) for p in parts]
         source = cls(key, parts, skipped, rename or {})

@@ -138,12 +138,17 @@ def test_another_codebook_is_not_served_from_the_checkpoint(work):
             path.write_text(path.read_text().replace('dcml="2"', 'dcml="1"'))
 
 
+def test_a_code_for_those_outside_the_universe_is_no_income(work):
+    path = write_extract(work, ".dat", True)
+    assert "INCOME = [99999]" in work.refusal(path, outcome="INCOME > 0", index="PERNUM")
+
+
 def test_init_finds_an_extracts_design(work):
     job = work.folder / "job.toml"
     write_starter(load_source(write_extract(work, ".dat.gz", True), []), job)
     text = job.read_text()
     assert text.index('"PERWT": its label') < text.index('"HHWT": it weights households')
-    for found in ('"CLUSTER": its', '"STRATA": its', 'columns = "REPWTP*"'):
+    for found in ('"CLUSTER": its', '"STRATA": its', 'columns = "REPWTP*"', "# INCOME = [99999]"):
         assert found in text
     assert tomllib.loads(text)["data"]["source"] == "in/usa_00001.xml"
 

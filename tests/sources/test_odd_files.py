@@ -141,6 +141,9 @@ def test_a_copy_of_a_file_is_refused_unless_its_folder_tells_it_apart(work):
     work.write("data/export (1).csv", text)
     with pytest.raises(InputError, match=r"export \(1\).csv and .*export.csv are the same"):
         read(work.folder / "data")
+    for name in ("a", "b"):
+        work.write(f"twice/{name}.parquet", ROWS)
+    assert "are the same file" in work.refusal(str(work.folder / "twice"))
     for year in (1, 2):
         work.write(f"years/year={year}/export.csv", text)
     assert read(work.folder / "years").height == 6000
