@@ -12,6 +12,7 @@ from bigms.job.load import load_source
 from bigms.runtime.errors import InputError
 from bigms.sources import csv, ipums
 from tests.helpers import SHARED, needs_shared
+from tests.runtime.test_s3 import bucket, environment  # noqa: F401
 from tests.sources.test_formats import read, select
 
 # The name, its records, its start, its width, its decimals and its label.
@@ -124,6 +125,13 @@ def test_a_damaged_extract_is_refused(ending, change, cause, work):
     path.write_bytes(change(path.read_bytes()))
     with pytest.raises(InputError, match=cause):
         read(work.folder / "in")
+
+
+@pytest.mark.slow
+def test_an_extract_is_read_from_s3(work, bucket):  # noqa: F811
+    write_extract(work, ".dat", True)
+    bucket.s3.put(str(work.folder / "in"), f"{bucket.url}/in", recursive=True)
+    assert read(f"{bucket.url}/in/*.xml").to_dicts() == PERSONS
 
 
 def test_another_codebook_is_not_served_from_the_checkpoint(work):
