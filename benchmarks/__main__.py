@@ -10,6 +10,7 @@ from pathlib import Path
 
 from benchmarks import (
     bands,
+    bent,
     clusters,
     fits,
     growth,
@@ -33,6 +34,7 @@ CASES = {
         *(joins.joins, growth.growth, outgrows.outgrows, peers.peers),
         *(regions.regions, regions.sharp),
         *(bands.links, bands.held_out, bands.bins, bands.smooth),
+        *(bent.bent, bent.checked, bent.poverty_test, bent.flexible),
         *(clusters.billion, clusters.pairs, clusters.scaling, clusters.dataframe),
     )
 }

@@ -5,8 +5,8 @@ gets a wrong label. Its critical value comes from draws of the fit's error at a 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cache, cached_property
+from typing import NamedTuple, cast
 
 import numpy as np
 import polars as pl
@@ -174,6 +174,7 @@ class FlexibleFit:
         toward *= (np.sign(index) / error).astype(np.float32)[:, None]
         least = float(scipy.special.stdtrit(self.df + WORKING_DF, 1 - alpha))
         order = np.argsort(-clarity)[: np.count_nonzero(clarity > least)]
+        order = order[toward.max(axis=1)[order] > clarity[order]]
         is_wrong = toward[order] > clarity[order, None]
         wrong = np.cumsum(is_wrong * self.people.share[order, None], axis=0)
         is_over = (wrong > tolerance).mean(axis=1) > alpha
@@ -183,18 +184,15 @@ class FlexibleFit:
 
     @cached_property
     def _draws(self) -> "_Draws":
-        random, people = np.random.default_rng(0), self.people
-
-        def normal(count: int) -> Floats:
-            return random.standard_normal((count, _DRAWS), np.float32)  # type: ignore[return-value]
-
+        people, n_columns = self.people, len(self.coefficients)
         # The variance is itself an estimate.
-        scale = np.sqrt(
-            self.df / scipy.special.chdtri(self.df, (np.arange(_DRAWS) * 0.618034 + 0.5) % 1)
+        ranks = (np.random.default_rng(0).permutation(_DRAWS) + 0.5) / _DRAWS
+        scale = np.sqrt(self.df / scipy.special.chdtri(self.df, ranks))
+        moves = np.linalg.cholesky(self.covariance) @ _normal(0, n_columns) * scale
+        shared = _normal(1, people.neighbourhood.max() + 1)[people.neighbourhood]
+        misfit = _SHARED_MISFIT**0.5 * shared + (1 - _SHARED_MISFIT) ** 0.5 * _normal(
+            2, len(shared)
         )
-        moves = np.linalg.cholesky(self.covariance) @ normal(len(self.coefficients)) * scale
-        shared = normal(people.neighbourhood.max() + 1)[people.neighbourhood]
-        misfit = _SHARED_MISFIT**0.5 * shared + (1 - _SHARED_MISFIT) ** 0.5 * normal(len(shared))
         columns = self.basis.columns(people.positions)
         return _Draws(
             columns.times(self.coefficients),
@@ -255,6 +253,17 @@ class FlexibleFit:
             means[k] = share @ chance
             slopes[k] = columns.total(share * chance * (1 - chance)) / (means[k] * (1 - means[k]))
         return means, slopes
+
+
+def _normal(stream: int, count: int) -> Floats:
+    """The first rows of a fixed table of normal draws, which all fits share."""
+    return np.vstack([_normal_rows(stream, start) for start in range(0, count, 128)])[:count]
+
+
+@cache
+def _normal_rows(stream: int, start: int) -> Floats:
+    rows = np.random.default_rng([stream, start]).standard_normal((128, _DRAWS), np.float32)
+    return cast(Floats, rows)
 
 
 class _Draws(NamedTuple):
