@@ -163,12 +163,9 @@ def _fit_in_memory(rows: pl.DataFrame, names: list[str]) -> FlexibleFit:
     units, design = np.arange(cluster.max() + 1), ClusterSample("weight", ["stratum"], ["cluster"])
     strata = StratumSizes(pl.DataFrame({"stratum": units[::2] // 2}), np.full(len(units) // 2, 2.0))
     while isinstance(fit, Unfinished):
-        totals, placed = fit.trial.sums(rows, y, w, hash_rows([rows["cluster"]]))
-        scores = fit.trial.basis.dense.totals(
-            placed.positions, placed.residual, cluster, len(units)
-        )
+        totals, placed = fit.trial.sums(rows, y, w, hash_rows([rows["cluster"]]), cluster)
         squares = square(
-            design, strata, units // 2, Scored(0, units, np.bincount(cluster, w), scores)
+            design, strata, units // 2, Scored(0, units, np.bincount(cluster, w), placed.scores)
         )
         variance = variances_of(design, strata, squares, squares)[0]
         fit = fit.after(Evidence([totals], variance.covariance, variance.df))

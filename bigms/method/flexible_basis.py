@@ -17,8 +17,8 @@ import numpy as np
 import polars as pl
 import scipy
 
+from bigms.method import flexible_loops as loops
 from bigms.runtime.arrays import Floats, Ints
-from bigms.runtime.kernels import kernel
 
 _TAIL_RANKS = [0, 0.002, 0.01, 0.99, 0.998, 1]
 _LARGEST, _FEWEST_FOR_DETAIL = 1e300, 1_500
@@ -27,7 +27,7 @@ _MOST_DENSE_LEVELS, _MOST_PAIR_COLUMNS, _MOST_TRIPLE_COLUMNS = 20, 400, 80
 # Up to this many variables, every pair has a block. Past it, only the pairs of the strongest few.
 _ALL_PAIRED, _STRONGEST = 7, 4
 # Rows whose columns fit the processor's cache.
-_SLICE_ROWS, _COMPILED_ROWS = 4096, 40_000
+_SLICE_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,9 @@ class Variable:
         """Each value's row in `features`, with a fraction between knots; NaN if it has none."""
         if self.is_number:
             numbers = given.cast(pl.Float64).to_numpy()
-            if len(knots := self.values.to_numpy()) > 2:
+            if len(knots := self.values.to_numpy()) > 2 and len(numbers) > loops.FEWEST_ROWS:
+                return loops.interpolate(numbers, knots)
+            if len(knots) > 2:
                 return np.asarray(np.interp(numbers, knots, np.arange(len(knots))))
             # A flag needs no search.
             return np.asarray((numbers.clip(knots[0], knots[-1]) - knots[0]) / (np.ptp(knots) or 1))
@@ -165,7 +167,7 @@ class Basis:
     def n_columns(self) -> int:
         return len(self.factors) + sum(len(v.values) for v in self.variables if v.is_sparse)
 
-    @property
+    @cached_property
     def dense(self) -> "Basis":
         """The same without the sparse columns."""
         return Basis([replace(v, is_sparse=False) for v in self.variables], self.factors)
@@ -175,28 +177,28 @@ class Basis:
         return np.array([v.locate(values.get_column(v.name)) for v in self.variables])
 
     @cached_property
-    def _table(self) -> tuple[Floats, Ints, Ints]:
-        """All features and their slopes in one table; each variable's first row and feature."""
+    def layout(self) -> tuple[Floats, Ints, Ints, Ints]:
+        """The basis as the compiled loops take it."""
         widths = [variable.features.shape[1] for variable in self.variables]
         rows = np.cumsum([0, *(len(variable.values) for variable in self.variables)])
         table = np.zeros((rows[-1], 2, max(widths)))
         for variable, start, width in zip(self.variables, rows, widths, strict=False):
             part = table[start : start + len(variable.values), :, :width]
             part[:, 0], part[:-1, 1] = variable.features, np.diff(variable.features, axis=0)
-        return table, rows, np.cumsum([1, *widths])
+        return table, rows, np.cumsum([1, *widths]), self.factors.T.astype(np.uint32)
 
     def slices(self, positions: Floats) -> Iterator[tuple[slice, "Columns"]]:
         """Yield the columns of a few rows at a time."""
         for start in range(0, positions.shape[1], _SLICE_ROWS):
             rows = slice(start, start + _SLICE_ROWS)
-            yield rows, self.columns(positions[:, rows], positions.shape[1] > _COMPILED_ROWS)
+            yield rows, self.columns(positions[:, rows], positions.shape[1] > loops.FEWEST_ROWS)
 
     def columns(self, positions: Floats, is_compiled: bool = False) -> "Columns":
-        """The matrix Z of some rows. Only many rows repay loading the compiled loop."""
-        table, first_rows, first_features = self._table
+        """The matrix Z of some rows."""
+        table, first_rows, first_features, _ = self.layout
         if is_compiled:
             dense = np.empty((positions.shape[1], len(self.factors)))
-            _multiply(dense, positions, *self._table, self.factors.T.astype(np.uint32))
+            loops.multiply(dense, positions, *self.layout)
         else:
             features = [np.ones((positions.shape[1], 1))]
             for j, width in enumerate(np.diff(first_features)):
@@ -226,27 +228,6 @@ class Basis:
 def nearest(position: Floats) -> Ints:
     """The level, or the nearest knot. Halfway is the upper one, whatever the rounding."""
     return (position + (0.5 + 1e-9)).astype(int)
-
-
-@kernel("dense")
-def _multiply(
-    dense: Floats,
-    positions: Floats,
-    table: Floats,
-    first_rows: Ints,
-    first_features: Ints,
-    factors: Ints,
-) -> None:
-    features, first, second, third = np.ones(first_features[-1]), factors[0], factors[1], factors[2]
-    for i in range(len(dense)):
-        for j in range(len(positions)):
-            code = int(positions[j, i])
-            fraction, row = positions[j, i] - code, np.uint64(first_rows[j] + code)
-            start = np.uint64(first_features[j])
-            for k in range(np.uint64(first_features[j + 1]) - start):
-                features[start + k] = table[row, 0, k] + fraction * table[row, 1, k]
-        for k in range(np.uint64(len(first))):
-            dense[i, k] = features[first[k]] * features[second[k]] * features[third[k]]
 
 
 class Columns(NamedTuple):

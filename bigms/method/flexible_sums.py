@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from bigms.method import flexible_loops as loops
 from bigms.method.flexible_basis import Basis, nearest
 from bigms.method.flexible_roughness import Boxes, Calibration
 from bigms.runtime.arrays import Bools, Floats, Ints
@@ -21,10 +22,10 @@ class RowSums(NamedTuple):
 
     gradient: Floats
     """Σ w(y − p)z."""
-    hessian: Floats
-    """The lower triangle of Σ wv·zz′, from a sample of the points if they are many."""
     loads: Floats
     """Σ wv·z for each bucket of clusters."""
+    hessian: Floats
+    """The lower triangle of Σ wv·zz′, from a sample of the points if they are many."""
     independent: Floats = _NONE
     """As `hessian`, with w². It and the rest are summed only if the trial may be the last."""
     levels: Floats = _NONE
@@ -55,6 +56,8 @@ class Placed(NamedTuple):
     """A hash of its covariates."""
     rate: Floats
     """The chance that its point is in the Hessian's sample."""
+    scores: Floats
+    """The dense part of each cluster's total, if the clusters were numbered."""
 
 
 class Rates(NamedTuple):
@@ -97,43 +100,80 @@ class Trial:
     """Given if this trial may be the last. Their last axis is the log-odds."""
 
     def sums(
-        self, values: pl.DataFrame, outcome: Bools, weight: Floats, clusters: Words | None = None
+        self,
+        values: pl.DataFrame,
+        outcome: Bools,
+        weight: Floats,
+        clusters: Words | None = None,
+        cluster: Ints | None = None,
     ) -> tuple[RowSums, Placed]:
-        """Add up some rows. `clusters` has the hash of each one's cluster, if it is known."""
+        """Add up some rows. `clusters` has the hash of each one's cluster, if it is known.
+
+        If `cluster` also numbers them from 0, each gets its total score.
+        """
         basis, positions = self.basis, self.basis.locate(values)
         is_unseen = np.isnan(positions.sum(axis=0))
         positions[:, is_unseen] = 0
         weight = np.where(is_unseen, 0, weight * self.scale)
         bucket, n_buckets = _buckets(clusters, len(weight), _LOAD_BUCKETS)
-        index, chance, residual, information = np.empty((4, len(weight)))
-        gradient, loads = np.zeros(basis.n_columns), np.zeros((n_buckets, basis.n_columns))
-        for rows, columns in basis.slices(positions):
-            index[rows] = columns.times(self.coefficients)
-            chance[rows] = p = 1 / (1 + np.exp(-index[rows].clip(-30, 30)))
-            residual[rows], information[rows] = weight[rows] * [outcome[rows] - p, p * (1 - p)]
-            gradient += columns.total(residual[rows])
-            columns.add_to(loads, information[rows], bucket[rows])
-        placed = Placed(positions, residual, _point_hashes(positions), self.rates.of(positions))
+        levels = {j: nearest(positions[j]) for j in basis.sparse_starts}
+        index = np.zeros(len(weight))
+        for j, start in basis.sparse_starts.items():
+            index += self.coefficients[start:].take(levels[j])
+        unit = bucket if cluster is None else cluster
+        scores, of_units = self._add_up(positions, index, unit, outcome.astype(float), weight)
+        chance, residual, information = _terms(index, outcome, weight)
+        gradient, loads = [scores.sum(axis=0)], [np.zeros((n_buckets, len(basis.factors)))]
+        unit_bucket = np.zeros(len(of_units), int)
+        unit_bucket[unit] = bucket
+        np.add.at(loads[0], unit_bucket, of_units)
+        for j, level in levels.items():
+            size = len(basis.variables[j].values)
+            gradient.append(np.bincount(level, residual, size))
+            loads.append(_table(bucket, n_buckets, level, size, information))
+        placed = Placed(
+            positions, residual, _point_hashes(positions), self.rates.of(positions), scores
+        )
+        first = np.hstack(gradient), np.hstack(loads)
         if not self.boxes:
-            return RowSums(gradient, self._products(placed, information)[0], loads), placed
+            return RowSums(*first, self._products(placed, information)[0]), placed
         variance = weight * information
         hessian, independent = self._products(placed, information, variance)
         bucket, n_buckets = _buckets(clusters, len(weight), _BUCKETS)
-        levels = [np.zeros((0, n_buckets + 1))]
+        tables = [np.zeros((0, n_buckets + 1))]
         for variable, position in zip(basis.variables, positions, strict=True):
             if variable.has_levels:
                 code, size = nearest(position), len(variable.values)
                 table = _table(code, size, bucket, n_buckets, weight)
-                levels.append(np.column_stack([table, np.bincount(code, weight**2, size)]))
+                tables.append(np.column_stack([table, np.bincount(code, weight**2, size)]))
         box, size = self.boxes.find([*positions, index]), self.boxes.n_boxes
         by_box = weight, weight * chance, residual**2, information**2, variance
         sums = RowSums(
-            *(gradient, hessian, loads, independent, np.vstack(levels)),
+            *(*first, hessian, independent, np.vstack(tables)),
             np.array([np.bincount(box, each, size) for each in by_box], float),
             np.array([_table(box, size, bucket, n_buckets, v) for v in (residual, information)]),
             Calibration.sums(index, residual, information, variance),
         )
         return sums, placed
+
+    def _add_up(
+        self, positions: Floats, index: Floats, unit: Ints, outcome: Floats, weight: Floats
+    ) -> Floats:
+        """Add the dense columns' part to the index, and total w(y − p)z and wv·z by unit."""
+        basis, n_units = self.basis.dense, int(unit.max()) + 1
+        totals = np.zeros((2, n_units, basis.n_columns))
+        if len(unit) > loops.FEWEST_ROWS:
+            order = np.argsort(unit.astype(np.min_scalar_type(n_units)), kind="stable")
+            given = order, unit.astype(np.int64), outcome, weight, self.coefficients
+            loops.add_up(positions, totals, index, *given, *basis.layout)
+            return totals
+        for rows, columns in basis.slices(positions):
+            index[rows] += columns.times(self.coefficients)
+            for total, values in zip(
+                totals, _terms(index[rows], outcome[rows], weight[rows])[1:], strict=True
+            ):
+                columns.add_to(total, values, unit[rows])
+        return totals
 
     def _products(self, placed: Placed, *weights: Floats) -> Floats:
         """Estimate the lower triangle of Σ weight·zz′, for each kind of weight."""
@@ -149,6 +189,12 @@ class Trial:
             for each, total in zip(products, totals, strict=True):
                 columns.add_products(each, total[some])
         return products
+
+
+def _terms(index: Floats, outcome: Floats | Bools, weight: Floats) -> tuple[Floats, Floats, Floats]:
+    """p, w(y − p) and wv."""
+    chance = 1 / (1 + np.exp(-index.clip(-30, 30)))
+    return chance, weight * (outcome - chance), weight * chance * (1 - chance)
 
 
 def _point_hashes(positions: Floats) -> Words:

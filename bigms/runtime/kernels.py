@@ -4,7 +4,7 @@ import functools
 import inspect
 import logging
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
@@ -19,12 +19,13 @@ _IS_LOST = (
 )
 
 
-def kernel(*changed: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def kernel(*changed: str, may_reorder: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Make a function a kernel: a loop that runs compiled, with the interpreter lock released.
 
     It takes numbers and arrays by position, and may write only to the arrays named in `changed`.
     Its first argument's size is the amount of work. It cannot call another kernel, and an index
-    out of range is caught only if NUMBA_BOUNDSCHECK is set, as it is in the tests.
+    out of range is caught only if NUMBA_BOUNDSCHECK is set, as it is in the tests. With
+    `may_reorder`, it adds floats in any order, which lets it add several at once.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
@@ -37,7 +38,9 @@ def kernel(*changed: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
             given = list(map(_prepared, args, are_changed))
             # Hashes overflow on purpose. A sum that does is refused once it is known.
             with np.errstate(all="ignore"):
-                chosen: Callable[..., T] = function if _items_left > 0 else _compiled(function)
+                chosen: Callable[..., T] = (
+                    function if _items_left > 0 else _compiled(function, may_reorder)
+                )
                 return chosen(*given)
 
         return call
@@ -55,14 +58,15 @@ def _prepared(value: Any, is_changed: bool) -> Any:
 
 
 @functools.cache
-def _compiled(function: Callable[..., T]) -> Callable[..., T]:
+def _compiled(function: Callable[..., T], may_reorder: bool) -> Callable[..., T]:
     import numba
 
+    options: dict[str, Any] = {"nogil": True, "fastmath": may_reorder and {"reassoc", "contract"}}
     try:
-        compiled, notice = numba.njit(nogil=True, cache=True)(function), _IS_KEPT
+        compiled, notice = numba.njit(cache=True, **options)(function), _IS_KEPT
     except RuntimeError:
         # Neither the package's folder nor the user's cache can be written.
-        compiled, notice = numba.njit(nogil=True)(function), _IS_LOST
+        compiled, notice = numba.njit(**options)(function), _IS_LOST
 
     class Announcer(numba.core.event.Listener):
         def on_start(self, event: Any) -> None:
@@ -72,7 +76,7 @@ def _compiled(function: Callable[..., T]) -> Callable[..., T]:
         def on_end(self, event: Any) -> None: ...
 
     numba.core.event.register("numba:compile", Announcer())
-    return compiled
+    return cast(Callable[..., T], compiled)
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from bigms.method.flexible_sums import Placed, Rates, RowSums, Trial, taken
 from bigms.method.groups import group_spans
 from bigms.method.placing import positions_in
 from bigms.runtime.arrays import Floats, Ints
-from bigms.runtime.hashing import Words, hash_rows
+from bigms.runtime.hashing import hash_rows
 from bigms.runtime.tasks import Stages
 from bigms.survey.boundaries import SLICE_ROWS
 from bigms.survey.keys import factorize
@@ -96,18 +96,32 @@ class FlexibleScores(_Trials, ScorePass[list[Evidence | None]]):
         for mark, stacked in (item for used in batch.used for item in used.by_imputation().items()):
             for number, rows in self.slices(stacked):
                 statistic = number * len(self.imputations) + self.imputations.index(mark)
-                trial, cluster, hashes = self.trials[number], np.zeros(0, int), None
                 if plan.clusters:
-                    cluster, keys = factorize(rows.frame.select(*plan.strata, *plan.clusters))
-                    hashes = hash_rows(keys.get_columns())[cluster]
-                sums, placed = trial.sums(rows.covariates, rows.outcome, rows.weight, hashes)
-                yield _named(sums, statistic)
-                if hashes is None:
-                    yield from self._of_rows(trial, statistic, rows, placed)
-                else:
-                    rate = self.cluster_rates[number].of(placed.positions)
-                    units = _of_clusters(trial, rows, placed, cluster, hashes, rate)
+                    sums, units = self._of_clusters(number, rows)
                     yield rows, [Scored(statistic, *units)]
+                else:
+                    trial = self.trials[number]
+                    sums, placed = trial.sums(rows.covariates, rows.outcome, rows.weight)
+                    yield from self._of_rows(trial, statistic, rows, placed)
+                yield _named(sums, statistic)
+
+    def _of_clusters(self, number: int, rows: Rows) -> tuple[RowSums, tuple[Ints, Floats, Floats]]:
+        """Give the sums; and a row of each sampled cluster, its weight and its total score."""
+        trial, rates, weight = self.trials[number], self.cluster_rates[number], rows.weight
+        unit, units = factorize(rows.frame.select(*rows.plan.strata, *rows.plan.clusters))
+        hashes, takes_all = hash_rows(units.get_columns())[unit], rates.least == 1
+        given = rows.covariates, rows.outcome, weight, hashes
+        sums, placed = trial.sums(*given, unit if takes_all else None)
+        kept: Ints = np.arange(len(rows))
+        scores = placed.scores
+        if not takes_all:
+            kept = taken(hashes, rate := rates.of(placed.positions))
+            weight, residual = (v[kept] / np.sqrt(rate[kept]) for v in (weight, placed.residual))
+            unit, units = factorize(pl.DataFrame({"unit": unit[kept]}))
+            scores = trial.basis.dense.totals(placed.positions[:, kept], residual, unit, len(units))
+        example = np.zeros(len(units), int)
+        example[unit] = kept
+        return sums, (example, total_by(unit, weight, len(units)), scores)
 
     def _of_rows(self, trial: Trial, statistic: int, rows: Rows, placed: Placed) -> Iterator[Named]:
         """Square the rows' scores. Those of one point and stratum are multiples of one vector."""
@@ -145,18 +159,6 @@ class FlexibleScores(_Trials, ScorePass[list[Evidence | None]]):
             df = float(np.mean([variances[number].df for number in numbers]))
             evidence.append(Evidence([_row_sums(found, n) for n in numbers], covariance, df))
         return evidence
-
-
-def _of_clusters(
-    trial: Trial, rows: Rows, placed: Placed, cluster: Ints, hashes: Words, rate: Floats
-) -> tuple[Ints, Floats, Floats]:
-    """A row of each sampled cluster, with the cluster's weight and its total score."""
-    kept = taken(hashes, rate)
-    unit, units = factorize(pl.DataFrame({"cluster": cluster[kept]}))
-    example, factor = np.zeros(len(units), int), rate[kept] ** -0.5
-    example[unit], residual = kept, placed.residual[kept] * factor
-    scores = trial.basis.dense.totals(placed.positions[:, kept], residual, unit, len(units))
-    return example, total_by(unit, rows.weight[kept] * factor, len(units)), scores
 
 
 def fit_flexible(

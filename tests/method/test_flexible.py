@@ -1,12 +1,14 @@
 """The flexible fit's method, in memory."""
 
 import pickle
+from itertools import chain
 
 import numpy as np
 import polars as pl
 import pytest
 from scipy.special import expit, logit
 
+from bigms.method import flexible_loops
 from bigms.method.flexible_basis import symmetric
 from bigms.method.flexible_start import Sample
 from bigms.method.flexible_steps import Evidence, Unfinished, start_fit
@@ -39,10 +41,9 @@ def finished(fit, rows, passes=None):
     psu, hashes = rows["psu"].to_numpy(), hash_rows([rows["psu"]])
     while isinstance(fit, Unfinished):
         trial, m = fit.trial, psu.max() + 1
-        sums, placed = trial.sums(rows, rows["y"].to_numpy(), rows["w"].to_numpy(), hashes)
-        scores = trial.basis.dense.totals(placed.positions, placed.residual, psu, m)
+        sums, placed = trial.sums(rows, rows["y"].to_numpy(), rows["w"].to_numpy(), hashes, psu)
         (passes if passes is not None else []).append(trial)
-        fit = fit.after(Evidence([sums], m * np.cov(scores.T), m - 1))
+        fit = fit.after(Evidence([sums], m * np.cov(placed.scores.T), m - 1))
     return fit
 
 
@@ -124,6 +125,17 @@ def test_sparse_and_compiled_columns_equal_plain_ones(rows):
     columns.add_products(products, w)
     np.testing.assert_allclose(gram := symmetric(products), z.T * w @ z, atol=1e-8)
     np.testing.assert_allclose(columns.variances(gram), (z @ gram * z).sum(axis=1))
+
+
+def test_the_compiled_loops_give_the_same_sums(rows, monkeypatch):
+    trial = started(rows).trial
+    rows = rows.with_columns(rows["age"].clone().scatter([0, 1, 2], [None, -5, 99]))
+    psu = (rows["psu"] % 7).to_numpy()
+    given = rows, rows["y"].to_numpy(), rows["w"].to_numpy(), hash_rows([pl.Series(psu)]), psu
+    plain = trial.sums(*given)
+    monkeypatch.setattr(flexible_loops, "FEWEST_ROWS", 0)
+    for found, expected in zip(chain(*trial.sums(*given)), chain(*plain), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 def test_a_bent_boundary_is_labelled_rightly(fit):
