@@ -24,6 +24,7 @@ def test_the_examples_run_and_print_what_is_shown(page, tmp_path):
     shutil.copytree(ROOT / "jobs", tmp_path / "jobs")
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     blocks = re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+    assert {"sh", "python"} & {language for language, _ in blocks}
 
     def output_of(*command):
         options = {"cwd": tmp_path, "env": os.environ | {"PATH": path}, "timeout": 300}

@@ -60,7 +60,7 @@ def test_a_label_that_the_box_gives_cannot_be_lost():
 @pytest.mark.parametrize("most_solves", [0, 1, 5, 9])
 def test_a_search_cut_short_still_bounds_the_exact_probability(most_solves):
     whole, short = search([4, 1, 1], 1), search([4, 1, 1], 1, most_solves=most_solves)
-    assert not short.is_complete
+    assert (whole.is_complete, short.is_complete, len(whole.sets) > 0) == (True, False, True)
     assert all(any(set(part) <= set(cells) for part in short.sets) for cells in whole.sets)
     lost = np.array(list(itertools.product([False, True], repeat=len(ROWS))))
     crosses = np.any([lost[:, list(cells)].all(axis=1) for cells in whole.sets], axis=0)

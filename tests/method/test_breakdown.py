@@ -19,7 +19,8 @@ def test_shared_bases_give_what_one_program_for_each_target_gives(seed, box, mon
         breakdown, "largest_in_batch", lambda *a: solved.append(batch(*a)) or solved[-1].copy()
     )
     found = breakdown.breakdown_epsilons(variants, signs, targets)
-    assert all(np.isnan(own).mean() < 0.3 for own in solved)
+    assert solved or len(cells) < 60
+    assert all(np.isnan(values).mean() < 0.3 for values in solved)
     monkeypatch.setattr(breakdown, "largest_in_batch", lambda *a: np.full(len(a[-1]), np.nan))
     expected = breakdown.breakdown_epsilons(variants, signs, targets)
     np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-8)

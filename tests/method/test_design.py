@@ -14,11 +14,9 @@ from tests.helpers import (
     BAND,
     DESIGN,
     ROOT,
-    SHARED,
     assert_same,
     continuous,
     from_counts,
-    needs_shared,
     synthetic,
 )
 
@@ -218,11 +216,13 @@ def test_both_regions_hold_their_level_in_hard_designs(name):
     assert rates.max() <= 0.05 + 2 * (0.05 * 0.95 / 200) ** 0.5
 
 
-@needs_shared
 def test_the_flag_beside_numbered_replicates_is_not_one(work):
     replicates = {"columns": "REPWTP*", "scale": 0.2}
-    rows = pl.read_csv(SHARED / "cases/replicate_flag.csv")
-    assert len(work.run(rows, replicates=replicates).manifest["design"]["replicates"]) == 20
+    rows = synthetic(n=200).with_columns(
+        REPWTP=1, **{f"REPWTP{k}": c.w.shuffle(seed=k) for k in range(1, 21)}
+    )
+    design = work.run(rows, weight="w", replicates=replicates).manifest["design"]
+    assert set(design["replicates"]) == {f"REPWTP{k}" for k in range(1, 21)}
 
 
 def test_codes_that_differ_only_in_padding_are_warned_of(work):

@@ -5,15 +5,7 @@ import pytest
 
 import bigms
 from bigms.pipeline.run import run_job
-from tests.helpers import (
-    BAND,
-    DESIGN,
-    SHARED,
-    continuous,
-    from_counts,
-    needs_shared,
-    synthetic,
-)
+from tests.helpers import BAND, DESIGN, ROOT, continuous, from_counts, synthetic
 
 ABOVE, BELOW, UNCLEAR = (90, 10), (10, 90), (4, 6)
 
@@ -105,12 +97,11 @@ def test_thin_cells_point_to_flexible(work):
     assert 'region = "flexible"' in result.manifest["advice"][0]
 
 
-@needs_shared
-def test_most_adults_in_nhanes_get_a_label_from_raw_covariates(work):
-    keys = {"outcome": "Diabetes = 'Yes'", "where": "Age >= 20", "tau": 0.1, "weight": "WTMEC2YR"}
-    keys |= {"cluster": "SDMVPSU", "strata": "SDMVSTRA", "index": "Age + BMI + Poverty + Gender"}
-    result = work.run(
-        str(SHARED / "data/nhanes_2009_2012.csv"), **keys, region=["graded", "flexible"]
-    )
-    graded, flexible = result.scenarios["share_abstain"]
-    assert flexible < graded < 0.35
+def test_most_schools_get_a_label_from_raw_covariates(work):
+    keys = {"outcome": "api00 >= 700", "cluster": "dnum", "index": "avg_ed + meals + ell + stype"}
+    schools = str(ROOT / "jobs/data/api_schools.csv")
+    result = work.run(schools, **keys, region=["graded", "flexible"])
+    assert result.scenarios["share_abstain"].max() < 0.35
+    labelled = result.targets.drop_nulls("label")
+    assert labelled.filter(pl.col.meals > 80, pl.col.avg_ed < 2)["label"].unique().to_list() == [0]
+    assert labelled.filter(pl.col.meals < 5, pl.col.avg_ed > 4)["label"].unique().to_list() == [1]

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 from scipy.optimize import linprog
 
-from tests.helpers import SHARED, assert_same, from_counts, needs_shared
+from tests.helpers import assert_same, from_counts
 
 EDGES = {"u": [-inf, -1, 0, 0.5, 1, inf], "v": [0, 0.3, 0.6, 1]}
 GRID = {"u": [-3, -0.7, 0.2, 2.5], "v": [0.1, 0.95, 4]}
@@ -35,6 +35,7 @@ def test_bounds_equal_a_literal_program_and_cover_the_truth(u_sign, v_sign, work
             for name, sign in (("u", u_sign), ("v", v_sign))
         )
         rows += [-cell["sign"] * np.array([u, v, cell["d"], 1])] * bool(np.isfinite(u))
+    assert (len(rows) > 10, result.targets.height) == (True, 24)
     limits = [(u_sign, u_sign), (0, inf) if v_sign > 0 else (-inf, 0), (-inf, inf), (-inf, inf)]
     for u, v, d, lower, upper in result.targets.select("u", "v", "d", "lower", "upper").rows():
         for side, end in ((1, lower), (-1, upper)):
@@ -42,7 +43,7 @@ def test_bounds_equal_a_literal_program_and_cover_the_truth(u_sign, v_sign, work
             assert end == pytest.approx(side * (found.fun if found.status == 0 else -inf))
         assert lower <= u_sign * u + 2 * v_sign * (v - 0.5) + 0.6 * d - 0.3 <= upper
     assert {0, 1} <= set(result.targets["label"])
-    assert all("direction of v is assumed" in text for text in result.manifest["warnings"])
+    assert [text for text in result.manifest["warnings"] if "v is assumed" not in text] == []
 
 
 def test_bins_equal_intervals_made_by_hand(work):
@@ -163,12 +164,11 @@ def test_automatic_bins_need_no_targets_and_ignore_the_outcome(work):
     assert other.manifest["columns"]["bin_edges"] == edges
 
 
-@needs_shared
-def test_a_wrongly_assumed_direction_in_nhanes_is_warned_of(work):
-    keys = {"outcome": "Diabetes = 'Yes'", "where": "Age >= 20", "tau": 0.1, "weight": "WTMEC2YR"}
-    keys |= {"cluster": "SDMVPSU", "strata": "SDMVSTRA", "index": "decade + Poverty"}
-    keys |= {"derive": {"decade": "FLOOR(Age / 10) * 10"}, "bins": {"Poverty": {"quantiles": 3}}}
-    keys["directions"] = {"Poverty": "up"}
-    result = work.run(str(SHARED / "data/nhanes_2009_2012.csv"), **keys)
-    assert "direction of Poverty is assumed to be up" in result.warnings
-    assert "point the other way" in result.warnings
+@pytest.mark.parametrize("v_effect", [-1, 1])
+def test_only_a_wrongly_assumed_direction_is_said_to_point_the_other_way(v_effect, work):
+    cells = itertools.product([0, 1], [0.1, 0.5, 0.9])
+    ones = {(u, v): round(20 + 60 * u + 10 * v_effect * v) for u, v in cells}
+    rows = from_counts("u v", *((*cell, n, 100 - n) for cell, n in ones.items()))
+    result = work.run(rows, index="u + v", bins={"v": EDGES["v"]}, directions={"v": "up"})
+    assert "direction of v is assumed to be up" in result.warnings
+    assert ("point the other way" in result.warnings) == (v_effect < 0)

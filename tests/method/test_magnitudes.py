@@ -1,5 +1,7 @@
 """Very small and very large values give the right answer, or a clear refusal."""
 
+import itertools
+
 import numpy as np
 import polars as pl
 import pytest
@@ -7,7 +9,7 @@ import pytest
 from bigms.method import constraints, memo
 from bigms.method.programs import Program
 from bigms.runtime.errors import BigmsError, InputError
-from tests.helpers import SHARED, from_counts, needs_shared
+from tests.helpers import from_counts
 
 SURE = {True: (95, 5), False: (5, 95)}
 POINTS = [(x, d) for x in range(6) for d in (0, 0.0, 1)][1:]
@@ -71,8 +73,8 @@ def test_a_solver_that_loses_constraints_publishes_nothing(work, monkeypatch):
     assert not work.out.exists()
 
 
-@needs_shared
 def test_zeros_as_pandas_reads_them_from_sas(work):
-    source = str(SHARED / "cases/tiny_zeros.parquet")
-    result = work.run(source, outcome="y_conflicts", index="x + d + e")
-    assert result.scenarios["status"].item() == "rejected"
+    dummy = (16.0**-65, 1.0)
+    points = itertools.product(range(1, 6), dummy, dummy)
+    rows = from_counts("x d e", *((x, d, e, *SURE[(x > 3) != (d == 1)]) for x, d, e in points))
+    assert work.run(rows, index="x + d + e").scenarios["status"].item() == "rejected"

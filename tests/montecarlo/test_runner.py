@@ -51,6 +51,7 @@ def test_a_replication_is_a_run_on_its_rows(design, inference, work):
         run = work.run(
             rows, tau=design.tau, alpha=[0.05, 0.6], region=REGIONS, design=inference, **keys
         )
+        assert len(results) == run.scenarios.height
         for scenario, trials in enumerate(results):
             cells = design.cells.join(
                 run.cells.filter(scenario=scenario),

@@ -5,7 +5,7 @@ import csv
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
@@ -49,6 +49,16 @@ def lines(n=260):
 
 
 @settings(max_examples=80)
+@example(
+    changes=[],
+    extra=None,
+    newline="\n",
+    end="\n",
+    separator=",",
+    role="value",
+    block_bytes=330,
+    has_sibling=False,
+)
 @given(
     st.lists(st.tuples(st.integers(190, 259), st.integers(0, 3), st.sampled_from(ODD)), max_size=2),
     st.sampled_from(
@@ -78,7 +88,9 @@ def test_blocks_give_what_the_text_gives(
     found, warnings, parts = read(paths, role, profile_files)
     expected, expected_warnings, _ = read(paths, role, as_text)
     assert warnings == expected_warnings
+    assert (found is None) == (expected is None)
     if expected is not None:
+        assert expected.height > 200
         assert_frame_equal(found, expected, check_exact=True)
     if not changes and extra is None:
         assert parts[0].blocks

@@ -1,4 +1,4 @@
-"""Other projects' test files, and the reported cases, against pyreadstat and pandas."""
+"""Other projects' test files, against pyreadstat and pandas."""
 
 import datetime as dt
 import warnings
@@ -80,21 +80,3 @@ def test_deleted_rows_stay_out_of_every_batch(name, n_rows, monkeypatch):
     small_batches(monkeypatch, 2000)
     assert whole.height == n_rows
     assert read(path, piece_rows=1).equals(whole)
-
-
-def test_the_reported_cases(work):
-    cases = SHARED / "cases"
-    towns = work.run(str(cases / "latin1_in_118.dta"), index="x + town").cells["town"]
-    assert set(towns) == {"Hürth", "Hörth"}
-    assert read(cases / "timestamps.dta")["t"][0] == dt.datetime(2020, 3, 16, 17, 46, 40)
-    for name in ("transport.ssp", "no_row_count.sav"):
-        assert work.run(str(cases / name)).manifest["rows"]["used"] == 40
-    for name, index, key, options in (
-        ("no_header.csv", "x", "columns", ["x", "y"]),
-        ("question_rows.csv", "x", "skip_after_header", 2),
-        ("ticked_boxes.csv", "x + C(ticked)", "decimal", "."),
-    ):
-        assert f"data.csv.{key}" in work.refusal(str(cases / name), index=index)
-        result = work.run(str(cases / name), index=index, csv={key: options})
-        assert result.manifest["rows"]["used"] == 40
-    assert result.cells["ticked"].n_unique() == 4

@@ -143,6 +143,7 @@ def test_replicate_sums_equal_plain_matrix_products(kind):
     )
     design = ReplicateDesign(replicates=names, own_scales=random.random(70).tolist())
     table = loose(rows, design, ["stratum"], names)
+    assert table.cells.height > 1
     for place, (group, cell) in enumerate(table.cells.rows()):
         some = rows.filter(pl.col.w > 0, group=group, cell=cell)
         shifts = some[names].to_numpy() - some[["w"]].to_numpy()
