@@ -223,8 +223,8 @@ def _card(finder: Finder, lines: list[Line], left: float, rough: Line | None) ->
     if rough and rough.precision < 1:
         yield tag("p", f"{math.floor(100 * rough.precision)}% of those with {rough.text}.")
     elif left:
-        text = f"And {amount(left)} more, in" if lines else f"{amount(left)}, in"
-        yield tag("p", text, " combinations that no short line describes.", class_="limits")
+        text = f"And {amount(left)} more, in other" if lines else f"{amount(left)}, in scattered"
+        yield tag("p", text, " combinations.", class_="limits")
 
 
 def _promise(fit: FitView) -> str:
@@ -260,12 +260,14 @@ def _withdrawals(fit: FitView) -> Html | None:
 def _opposed(fit: FitView) -> Html | None:
     """Name the labels that are across τ from the survey's own share in their exact cells."""
     targets = fit.shown_targets
-    if fit.record.columns.bin_edges or not len(rows := np.flatnonzero(fit.opposes_cell(targets))):
+    if fit.record.columns.bin_edges or not len(
+        rows := np.flatnonzero(targets.results["opposes_cell"].to_numpy() == 1)
+    ):
         return None
     first = targets.take(rows[:_MOST_OPPOSED])
     names = [name for name in fit.covariates if name in first.columns]
     texts = []
-    for k, share in enumerate(fit.cells_of(first)[0]):
+    for k, share in enumerate(first.results["cell_share"]):
         cell = equations(cell_levels(fit.record, {n: first.columns[n][k] for n in names}))
         side = Verdict(first.verdicts[k]).text(fit.row["tau"]).lower()
         texts.append(f"{cell} is labelled {side}, though its own rows give {percent(share)}")

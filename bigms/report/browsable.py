@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from bigms.report.listings import Column
 from bigms.report.markup import Html, pack_json, tag
@@ -25,13 +24,15 @@ def packed_columns(columns: Sequence[Column], digits: int = 6, **more: Any) -> s
 
 
 def _values(column: Column, digits: int) -> list[Any]:
-    values = column.values
-    if column.kind == "count":
-        values = values.cast(pl.Int64)
-    elif column.kind != "text":
-        values = values if column.kind == "value" else values.round_sig_figs(digits)
-        values = values.clip(-_ENDLESS, _ENDLESS)
-    return values.to_list()
+    """Polars takes longer to plan a step than NumPy does to finish it on tables of this size."""
+    if column.kind == "text":
+        return column.values.to_list()
+    values = column.values.to_numpy().astype(float).clip(-_ENDLESS, _ENDLESS)
+    if column.kind in ("bound", "share"):
+        sizes = np.log10(np.abs(values), out=np.zeros(len(values)), where=np.abs(values) > 0)
+        unit = 10.0 ** (digits - 1 - np.floor(sizes)).clip(0, 300)
+        values = np.rint(values * unit) / unit
+    return list(np.where(np.isnan(values), np.array(None), values.astype(object)).tolist())
 
 
 def table_box(kind: str, packed: str, is_part: bool = False) -> Html:

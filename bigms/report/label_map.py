@@ -79,8 +79,11 @@ class Tiles:
 
 def tile(fit: FitView) -> Tiles | None:
     """Count a fit's targets into tiles; None if no target that was read could be scored."""
-    columns, verdicts, _ = fit.shown_targets
-    is_scored, opposes = verdicts != Verdict.UNSCORABLE.value, fit.opposes_cell(fit.shown_targets)
+    columns, verdicts, results = fit.shown_targets
+    is_scored, opposes = (
+        verdicts != Verdict.UNSCORABLE.value,
+        results["opposes_cell"].to_numpy() == 1,
+    )
     columns = {name: columns[name] for name in fit.folder.covariates if name in columns}
     if not columns or not is_scored.any():
         return None
@@ -151,7 +154,9 @@ def _steps(
 ) -> tuple[Axis, Ints]:
     """Steps with equally many of the sorted levels, and the step of each value."""
     edges = np.arange(n_steps + 1) * len(levels) // n_steps
-    firsts, lasts = levels.gather(edges[:-1]), levels.gather(edges[1:] - 1)
+    firsts, lasts = levels, levels
+    if n_steps < len(levels):
+        firsts, lasts = levels.gather(edges[:-1]), levels.gather(edges[1:] - 1)
     ends = [*firsts, *lasts]
     texts = [level(record, name, end) for end in ends]
     if levels.dtype.is_float() and not has_names(record, name):

@@ -29,9 +29,8 @@ def target_columns(fit: FitView, rows: Ints) -> list[Column]:
     """The targets at these places among those that the fit may show."""
     record, targets = fit.record, fit.shown_targets.take(rows)
     given = {n: v for n, v in targets.columns.items() if n not in record.job.model.by}
-    words = {verdict.value: verdict.text(fit.row["tau"]) for verdict in LOOKS}
-    labels = targets.verdicts.replace_strict(words, default="Could not be scored")
-    results, (share, n_rows) = targets.results, fit.cells_of(targets)
+    words = [*(verdict.text(fit.row["tau"]) for verdict in LOOKS), "Could not be scored"]
+    labels, results = pl.Series(words).gather(targets.verdicts), targets.results
     columns = [*(user_column(record, *pair) for pair in given.items())]
     columns.append(Column("Label", "text", labels))
     if "label_basis" in results:
@@ -42,14 +41,13 @@ def target_columns(fit: FitView, rows: Ints) -> list[Column]:
     if not fit.is_flexible:
         columns += [Column(f"{e.title()} bound", "bound", results[e]) for e in ("lower", "upper")]
         if "best_guess" in results:
-            guess = results["best_guess"].replace_strict({1: "above", 0: "below"}, default=None)
+            guess = pl.Series(["below", "above"]).gather(results["best_guess"])
             columns.append(Column("Best guess", "text", guess))
-    columns.append(Column("Cell's share", "share", pl.Series(share, nan_to_null=True)))
-    columns.append(Column("Cell's rows", "count", pl.Series(n_rows, nan_to_null=True)))
+    columns.append(Column("Cell's share", "share", results["cell_share"]))
+    columns.append(Column("Cell's rows", "count", results["cell_rows"]))
     flags = {"is_withdrawn": "Withdrawn", "is_extrapolated": "Extrapolated"}
-    found = {name: results[key] for key, name in flags.items() if key in results}
-    for name, flag in ({"Opposes its cell": pl.Series(fit.opposes_cell(targets))} | found).items():
-        if flag.any():
+    for key, name in ({"opposes_cell": "Opposes its cell"} | flags).items():
+        if key in results and (flag := results[key]).any():
             columns.append(
                 Column(name, "text", flag.replace_strict([True, False], ["yes", "no"], default="?"))
             )
@@ -57,7 +55,7 @@ def target_columns(fit: FitView, rows: Ints) -> list[Column]:
 
 
 def cell_columns(fit: FitView, rows: Ints) -> list[Column]:
-    record, cells = fit.record, fit.cells[rows]
+    record, cells = fit.record, fit.cells if len(rows) == len(fit.cells) else fit.cells[rows]
     names = [name for name in record.columns.cells if name not in record.job.model.by]
     values = {name: cells.get_column(record.stored_name(name)).rename("") for name in names}
     ranges = {ends[0]: (name, ends[1]) for name, ends in record.model.interval_columns.items()}
@@ -65,23 +63,26 @@ def cell_columns(fit: FitView, rows: Ints) -> list[Column]:
     for name, codes in values.items():
         if name in ranges:
             variable, top = ranges[name]
-            ends = (_worded(v, lambda end: number(end, 10)) for v in (codes, values[top]))
-            texts = pl.Series([*map(range_text, *ends)], dtype=pl.String)
-            columns.append(Column(title(record, variable), "text", texts, codes.rank("dense")))
+            (low, order), (high, _) = (
+                _worded(v, lambda end: number(end, 10)) for v in (codes, values[top])
+            )
+            texts = pl.Series([*map(range_text, low, high)], dtype=pl.String)
+            columns.append(Column(title(record, variable), "text", texts, order))
         elif all(name != top for _, top in ranges.values()):
             columns.append(user_column(record, name, codes))
     sign, mean = cells["sign"], cells["mean"]
-    findings = sign.replace_strict({side: side_name(fit, side) for side in (-1, 0, 1)})
+    findings = pl.Series([side_name(fit, side) for side in (-1, 0, 1)]).gather(sign + 1)
     if cells["in_conflict"].any():
         marks = pl.when(~pl.col("in_conflict")).then(findings)
         dropped = marks.when(sign == 0).then(pl.lit("Set aside"))
         findings = cells.select(dropped.otherwise(findings + ", in conflict")).to_series()
     columns += [Column("Finding", "text", findings), Column("Share", "share", mean)]
     if fit.region.has_level and fit.has_cells:
-        reach = cells["half_width"] * fit.all_cells["weight_sum"].sum() / cells["weight_sum"]
+        width, weight = cells["half_width"].to_numpy(), cells["weight_sum"].to_numpy()
+        reach = width * fit.all_cells["weight_sum"].sum() / weight
         what = "Interval" if fit.region.covers_scores else "Tested"
-        columns.append(Column(f"{what} from", "share", (mean - reach).clip(0, 1)))
-        columns.append(Column(f"{what} to", "share", (mean + reach).clip(0, 1)))
+        for name, end in (("from", mean.to_numpy() - reach), ("to", mean.to_numpy() + reach)):
+            columns.append(Column(f"{what} {name}", "share", pl.Series(end.clip(0, 1))))
     return [*columns, Column("Rows", "count", cells["n_rows"])]
 
 
@@ -105,19 +106,23 @@ def user_column(record: Manifest, name: str, values: pl.Series) -> Column:
     """A user's values, with value labels or ranges in place of codes where they are known."""
     heading, kind = title(record, name), values.dtype
     if has_names(record, name):
-        words = _worded(values, lambda value: level(record, name, value))
-        return Column(heading, "text", words, values.rank("dense"))
-    is_huge = kind.is_integer() and (values.cast(pl.Float64).abs() >= _EXACT_IN_A_BROWSER).any()
-    if kind.is_numeric() and not is_huge:
+        return Column(heading, "text", *_worded(values, lambda value: level(record, name, value)))
+    if kind.is_numeric() and not (
+        kind.is_integer() and (abs(values.to_numpy()) >= _EXACT_IN_A_BROWSER).any()
+    ):
         # Through text, a Float32 keeps the digits that it was written with.
         exact = values.cast(pl.String) if kind == pl.Float32 else values
-        return Column(heading, "value", exact.cast(pl.Float64).fill_nan(None))
+        return Column(
+            heading, "value", pl.Series(exact.cast(pl.Float64).to_numpy(), nan_to_null=True)
+        )
     text = values.cast(pl.String)
-    odd = text.filter(text.str.contains(r"\p{C}")).unique()
-    return Column(heading, "text", text.replace(odd, [*map(printable, odd)]) if len(odd) else text)
+    is_plain = "".join(filter(None, text.to_list())).isprintable()
+    return Column(heading, "text", text if is_plain else _worded(text, printable)[0])
 
 
-def _worded(values: pl.Series, word: Callable[[Any], str]) -> pl.Series:
-    levels = values.drop_nulls().unique()
-    words = pl.Series([*map(word, levels)], dtype=pl.String)
-    return values.replace_strict(levels, words, default=None, return_dtype=pl.String)
+def _worded(values: pl.Series, word: Callable[[Any], str]) -> tuple[pl.Series, pl.Series]:
+    """Each value in words, and its rank."""
+    listed = values.to_list()
+    ranks = {value: rank for rank, value in enumerate(sorted({*listed} - {None}))}
+    order = pl.Series([*map(ranks.get, listed)], dtype=pl.UInt32)
+    return pl.Series([*map(word, ranks)], dtype=pl.String).gather(order), order

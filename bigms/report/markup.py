@@ -37,11 +37,11 @@ def tag(name: str, /, *content: Content, **attributes: str | bool) -> Html:
     `class_` is written as class, and `data_fit` as data-fit. False leaves an attribute out.
     """
     written = "".join(
-        f' {key.rstrip("_").replace("_", "-")}="{"" if value is True else html.escape(value)}"'
+        f' {key.rstrip("_").replace("_", "-")}="{"" if value is True else _markup(value)}"'
         for key, value in attributes.items()
         if value is not False
     )
-    return Html(f"<{name}{written}>{join(*content)}</{name}>")
+    return Html("".join([f"<{name}{written}>", *map(_markup, content), f"</{name}>"]))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Content]], texts: int = 1) -> Html:
@@ -63,9 +63,9 @@ def folded(summary: str, *content: Content) -> Html:
     return tag("details", tag("summary", summary), *content)
 
 
-def pack_json(content: Any) -> str:
+def pack_json(content: Any) -> Html:
     """Pack what a script reads with `JSON.parse(await unpack(text))`."""
-    return _pack(json.dumps(content, separators=(",", ":"), allow_nan=False).encode())
+    return Html(_pack(json.dumps(content, separators=(",", ":"), allow_nan=False).encode()))
 
 
 def _pack(content: bytes) -> str:

@@ -45,6 +45,7 @@ _HEAD = Html(
     "script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:\">"
     '<link rel="icon" href="data:,">'
 )
+_LIBRARY = Html("<!-- plotly.js -->")
 _WITHOUT_SCRIPTS = Html(".chart,.chooser,.trial{display:none}article[hidden]{display:block}")
 _CHARTS: dict[str, Callable[[FitView], Chart]] = {
     "labels": lambda fit: label_map(fit, tile(fit)),
@@ -77,10 +78,14 @@ def render(saved: Saved, floor: int | None = None, fitted: Fitted | None = None)
         tag("style", _asset("page.css")),
         tag("noscript", tag("style", _WITHOUT_SCRIPTS)),
     )
-    library = tag("script", Html(packed_plotly()), type="text/plain", id="plotly")
     script = tag("script", Html(plotly_licence()), "\n", map(_asset, _SCRIPTS))
-    body = tag("body", main, library, script, data_outcome=clipped(record.job.data.outcomes[0], 60))
-    return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
+    body = tag(
+        "body", main, _LIBRARY, script, data_outcome=clipped(record.job.data.outcomes[0], 60)
+    )
+    # Put in last, so that its two megabytes are copied only once.
+    before, _, after = tag("html", head, body, lang="en").rpartition(_LIBRARY)
+    opening = '<script type="text/plain" id="plotly">'
+    return f"<!doctype html>\n{before}{opening}{packed_plotly()}</script>{after}\n"
 
 
 def _content(folder: FolderView, fitted: Fitted | None) -> Content:
@@ -172,7 +177,7 @@ def _forms(fits: list[FitView], fitted: Fitted | None) -> tuple[dict[int, Form |
             forms[number] = "Too few respondents share their covariates for this page to offer any."
         else:
             forms[number], packed = form, pack_json(form.packed)
-            scripts.append(tag("script", Html(packed), type="text/plain", data_form=str(number)))
+            scripts.append(tag("script", packed, type="text/plain", data_form=str(number)))
             room -= len(packed)
     return forms, join(scripts)
 

@@ -92,6 +92,8 @@ class Trial {
 
   update() {
     const person = this.person;
+    // Two fits side by side must judge the same person.
+    for (const [name, value] of Object.entries(person)) if (!entered.has(name)) entered.set(name, value);
     this.form.controls.forEach(({ name, values }, k) => {
       if (values) this.inputs[k].selectedIndex = values.indexOf(person[name]);
       else if (this.inputs[k] !== document.activeElement) this.inputs[k].value = person[name];

@@ -34,7 +34,7 @@ from bigms.report.wording import (
     verdict_of,
     whole_shares,
 )
-from bigms.results.manifest import Manifest, group_of, rows_of_fit
+from bigms.results.manifest import Manifest, group_of
 from bigms.results.saved import Saved
 from bigms.results.tables import (
     BOUNDARIES,
@@ -47,7 +47,7 @@ from bigms.results.tables import (
     Layout,
     result_name,
 )
-from bigms.runtime.arrays import Bools, Floats, Ints
+from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.storage import open_parquet
 from bigms.runtime.text import first_line, level_text
@@ -74,12 +74,16 @@ class TargetVerdicts(NamedTuple):
     """By the user's names."""
     verdicts: pl.Series
     results: pl.DataFrame
-    """Those of `_RESULTS` that the folder has."""
+    """Those of `_RESULTS` that the folder has, with its own cell's `cell_share` and `cell_rows`."""
 
     def take(self, rows: Ints) -> "TargetVerdicts":
         """The rows must be distinct and in order."""
         if len(rows) == len(self.verdicts):
             return self
+        if len(rows) and rows[-1] - rows[0] < len(rows):
+            span = slice(int(rows[0]), int(rows[-1]) + 1)
+            columns = {name: values[span] for name, values in self.columns.items()}
+            return TargetVerdicts(columns, self.verdicts[span], self.results[span])
         places = pl.Series(rows, dtype=pl.UInt32)
         columns = {name: values.gather(places) for name, values in self.columns.items()}
         return TargetVerdicts(columns, self.verdicts.gather(places), self.results[places])
@@ -95,6 +99,8 @@ class FolderView:
         self.saved, self.record, self.floor = saved, saved.manifest, floor
         self._tables: dict[str, tuple[int, pl.DataFrame]] = {}
         self._targets: tuple[int, TargetVerdicts, Ints] | None = None
+        self._cells_of_targets: Floats | None = None
+        self.term_tables: dict[str, list[Any]] = {}
         self._solved: tuple[Fitted, Ints] | None = None
         self._covariates: dict[int, dict[str, Covariate]] = {}
         scenarios = saved.table(SCENARIOS)
@@ -212,6 +218,8 @@ class FolderView:
         given = self._named(table, record.columns.cells)
         means, weight, rows = table.select("mean", "weight_sum", "n_rows").to_numpy().T
         found = OwnCells.of_cells(record.model, self.saved.index.variables, given, means, weight)
+        # A small cell counts as none, and so does a block that has one.
+        rows = np.where(rows < self.floor, np.nan, rows)
         return found, np.concatenate([rows, np.bincount(found.block, rows), [np.nan]])
 
     @cached_property
@@ -261,7 +269,25 @@ class FolderView:
         frame = pl.concat(parts, how="vertical_relaxed")
         verdicts = frame.select(verdict_of(pl.col("label"), pl.col("reason"))).to_series()
         columns = {name: _plain(frame.get_column(stored)) for stored, name in names.items()}
-        return TargetVerdicts(columns, verdicts, frame.select(*results).rename(results))
+        found = {name: frame.get_column(stored) for stored, name in results.items()}
+        if self._cells_of_targets is None or self._cells_of_targets.shape[1] != len(verdicts):
+            # Every scenario has the same targets.
+            self._cells_of_targets = self._cells_of(columns, verdicts)
+        for name, values in zip(("cell_share", "cell_rows"), self._cells_of_targets, strict=True):
+            found[name] = pl.Series(values, nan_to_null=True)
+        found["opposes_cell"] = found["cell_rows"].is_not_null() & found.get("opposes_cell", False)
+        return TargetVerdicts(columns, verdicts, pl.DataFrame(found))
+
+    def _cells_of(self, columns: dict[str, pl.Series], verdicts: pl.Series) -> Floats:
+        """The share of ones and the rows in each target's own cell; NaN if it is small or none."""
+        if self.cell_finder is None:
+            return np.full((2, len(verdicts)), np.nan)
+        cells, n_rows = self.cell_finder
+        kinds = dict(cells.cells.schema) | dict.fromkeys(cells.edges, pl.Float64())
+        values = [comparable(v, kinds[n]).rename(n) for n, v in columns.items() if n in kinds]
+        is_scored = verdicts.to_numpy() != Verdict.UNSCORABLE
+        place = np.where(is_scored, cells.find(pl.DataFrame(values)), -1)
+        return np.array([np.where(np.isnan(n_rows), np.nan, cells.means)[place], n_rows[place]])
 
     def _wanted(self, schema: pa.Schema) -> tuple[dict[str, str], dict[str, str]]:
         """The user's columns and the results to read, each with its proper name."""
@@ -344,7 +370,7 @@ class FitView:
     def group_number(self) -> int:
         return self.position % self.folder.n_groups
 
-    @property
+    @cached_property
     def group_levels(self) -> dict[str, str]:
         return cell_levels(self.record, group_of(self.record, self.row))
 
@@ -360,7 +386,7 @@ class FitView:
             texts.append(f"{word} = {_short(text)}")
         return ", ".join(texts)
 
-    @property
+    @cached_property
     def title(self) -> str:
         """What tells this fit from the others."""
         varying = self.settings(self.folder.varying)
@@ -409,7 +435,8 @@ class FitView:
     @cached_property
     def cells(self) -> pl.DataFrame:
         """Those that may be shown."""
-        cells = self.all_cells.filter(self.all_cells["n_rows"] >= self.folder.floor)
+        is_shown = self.all_cells["n_rows"].to_numpy() >= self.folder.floor
+        cells = self.all_cells if is_shown.all() else self.all_cells.filter(is_shown)
         return self.folder.respondents.with_edges(cells)
 
     @cached_property
@@ -490,33 +517,15 @@ class FitView:
                 is_shown &= ~values.is_in(rare.implode()).fill_null(False).to_numpy()
         if "label_basis" in targets.results and self.cells.height < self.all_cells.height:
             by_cell = targets.results["label_basis"].eq_missing("cell").to_numpy()
-            is_shown &= ~(by_cell & np.isnan(self.cells_of(targets)[1]))
+            is_shown &= ~(by_cell & targets.results["cell_rows"].is_null().to_numpy())
         return targets.take(np.flatnonzero(is_shown))
 
-    def cells_of(self, targets: TargetVerdicts) -> Floats:
-        """The share of ones and the rows in each target's own cell; NaN if it is small or none."""
-        if self.folder.cell_finder is None:
-            return np.full((2, len(targets.verdicts)), np.nan)
-        cells, n_rows = self.folder.cell_finder
-        kinds = dict(cells.cells.schema) | dict.fromkeys(cells.edges, pl.Float64())
-        values = [
-            comparable(v, kinds[n]).rename(n) for n, v in targets.columns.items() if n in kinds
-        ]
-        is_scored = targets.verdicts.to_numpy() != Verdict.UNSCORABLE
-        place = np.where(is_scored, cells.find(pl.DataFrame(values)), -1)
-        return np.where(
-            n_rows[place] >= self.folder.floor, [cells.means[place], n_rows[place]], np.nan
-        )
-
-    def opposes_cell(self, targets: TargetVerdicts) -> Bools:
-        """Whether each target's label is across τ from the share in its cell, if that is shown."""
-        if "opposes_cell" not in targets.results or not targets.results["opposes_cell"].any():
-            return np.zeros(len(targets.verdicts), bool)
-        is_shown = ~np.isnan(self.cells_of(targets)[1])
-        return np.asarray(targets.results["opposes_cell"].fill_null(False).to_numpy() & is_shown)
-
     def rows_of(self, table: pl.DataFrame) -> pl.DataFrame:
-        return rows_of_fit(self.record, table, self.row)
+        """The part of a table that belongs to this fit's group."""
+        for name in map(self.record.stored_name, self.record.job.model.by):
+            values = table.get_column(name)
+            table = table[np.flatnonzero((values == self.row[name]).to_numpy())]
+        return table
 
 
 def _short(value: float | str) -> str:

@@ -37,9 +37,8 @@ _MOST_KNOTS, _MOST_TABLE_ROWS, _MOST_CELLS, _MOST_PROGRAM_ENTRIES = 1500, 20_000
 def as_json(values: pl.Series) -> list[Any]:
     """Numbers that a browser holds exactly, and anything else as text."""
     if values.dtype == pl.Boolean or values.dtype.is_float():
-        values = values.cast(pl.Float64)
-        return values.scatter((~values.is_finite()).arg_true(), None).to_list()
-    is_exact = values.dtype.is_integer() and all(abs(v or 0) < 2**53 for v in values)
+        return [None if v is None or not math.isfinite(v) else float(v) for v in values.to_list()]
+    is_exact = values.dtype.is_integer() and all(abs(v or 0) < 2**53 for v in values.to_list())
     return (values if is_exact else values.cast(pl.String)).to_list()
 
 
@@ -208,7 +207,7 @@ class Form:
 
     def _terms(self, followed: dict[str, pl.Series]) -> list[Json] | None:
         """A table for each term. A number that it only multiplies by needs rows at 0 and 1."""
-        tables, frames, regressors = list[Json](), [], self.group.regressors
+        tables, regressors = list[Json](), self.group.regressors
         for term, columns in regressors.term_columns(self.fit.folder.saved.index):
             names = [n for n in dict.fromkeys(term.variables) if n not in self.group.key]
             knots, is_linear = [], []
@@ -226,13 +225,16 @@ class Form:
             listed = [
                 None if linear else as_json(k) for k, linear in zip(knots, is_linear, strict=True)
             ]
-            tables.append({"variables": names, "knots": listed, "columns": columns})
-            frames.append(self.completed(product(knots)))
-        for table, frame in zip(tables, frames, strict=True):
-            table["rows"] = self._rows(frame, table.pop("columns"))
+            # Groups often have the same table.
+            key = repr(
+                (id(regressors), term, listed, [self.group.key.get(n) for n in term.variables])
+            )
+            if key not in (known := self.fit.folder.term_tables):
+                known[key] = self._rows(self.completed(product(knots)), columns)
             # Another term may have no value at 0, as a logarithm has none.
-            if None in table["knots"] and None in table["rows"]:
+            if None in listed and None in known[key]:
                 return None
+            tables.append({"variables": names, "knots": listed, "rows": known[key]})
         ones = [j for j, name in enumerate(regressors.terms) if name == "Intercept"]
         return [*tables, {"variables": [], "knots": [], "rows": [[[j, 1] for j in ones]]}]
 
@@ -289,15 +291,13 @@ def _cells(view: FitView, fit: Fit, group: Group) -> Json | None:
     finder, rows = view.folder.cell_finder[0], view.all_cells["n_rows"].to_numpy()
     blocks, block = np.unique(finder.block[view.cell_span], return_inverse=True)
     signs = np.trunc(np.bincount(block, fit.cell_signs) / np.bincount(block))
-    is_shown = np.bincount(block, rows) >= view.folder.floor
-    # A merged cell's sign is that of each of its parts.
-    is_shown &= (signs == 0) | (np.bincount(block, rows < view.folder.floor) == 0)
+    # A small part of a merged cell could be found by subtraction.
+    is_shown = np.bincount(block, rows < view.folder.floor) == 0
     shown = np.flatnonzero(is_shown)
     shown = shown[np.argsort(signs[shown] == 0, kind="stable")][:_MOST_CELLS]
     names = view.folder.covariates
-    keys = zip(
-        *(as_json(finder.blocks.get_column(n).gather(blocks[shown])) for n in names), strict=True
-    )
+    columns = finder.blocks[blocks[shown]]
+    keys = zip(*(as_json(columns.get_column(name)) for name in names), strict=True)
     means = finder.means[len(finder.cells) + blocks[shown]].round(6)
     facts = np.column_stack([signs[shown], means, np.bincount(block, rows)[shown]]).tolist()
     return {

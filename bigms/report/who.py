@@ -11,7 +11,7 @@ from bigms.report.respondents import Covariate
 from bigms.report.wording import Verdict, has_names, in_words, level, title
 from bigms.runtime.arrays import Bools, Floats, Ints
 
-_MOST_CONDITIONS, _MOST_LEVELS, _BEAM = 4, 20, 8
+_MOST_CONDITIONS, _MOST_LEVELS, _BEAM = 4, 20, 5
 # The search looks at so many of the wanted targets, and at first at so many of the others.
 _WANTED, _OTHERS = 512, 4096
 # A line must add the first share of the wanted. Each further condition must make up for the second.
@@ -151,17 +151,21 @@ def _drawn(weight: Floats, n: int) -> Ints:
 def _numbers(covariate: Covariate, values: pl.Series) -> Floats:
     if covariate.is_ordered:
         return comparable(values, pl.Float64()).to_numpy()
-    levels = covariate.levels
-    values = comparable(values, levels.dtype)
-    places = np.arange(len(levels), dtype=float)
-    return values.replace_strict(comparable(levels, values.dtype), places, default=-1.0).to_numpy()
+    values, places = comparable(values, covariate.levels.dtype), np.full(len(values), -1.0)
+    for place in _commonest(covariate):
+        places[(values == covariate.levels[place]).to_numpy() == 1] = place
+    return places
+
+
+def _commonest(covariate: Covariate) -> list[int]:
+    return list(np.argsort(-covariate.weight, kind="stable")[:_MOST_LEVELS].tolist())
 
 
 def _conditions(number: int, covariate: Covariate) -> Iterator[Condition]:
     if covariate.is_ordered:
         yield from (Condition(number, sign, cut) for sign in "≥≤" for cut in covariate.cuts)
     else:
-        commonest = np.argsort(-covariate.weight, kind="stable")[:_MOST_LEVELS]
+        commonest = _commonest(covariate)
         yield from (Condition(number, sign, place) for sign in "=≠" for place in commonest)
 
 

@@ -99,15 +99,14 @@ def has_names(record: Manifest, name: str) -> bool:
 
 def cell_levels(record: Manifest, cell: Mapping[str, object]) -> dict[str, str]:
     """A cell's values as text, with the two ends of an interval under its variable's name."""
-    variable_of = {
-        end: name for name, ends in record.model.interval_columns.items() for end in ends
+    columns = record.job.model.intervals | {
+        n: [f"{n}_low", f"{n}_high"] for n in record.columns.bin_edges
     }
+    variable_of = {end: name for name, ends in columns.items() for end in ends}
     texts = {}
     for name, value in cell.items():
         if variable := variable_of.get(name):
-            ends = (
-                level(record, e, cell.get(e, "…")) for e in record.model.interval_columns[variable]
-            )
+            ends = (level(record, e, cell.get(e, "…")) for e in columns[variable])
             texts[title(record, variable)] = range_text(*ends)
         else:
             texts[title(record, name)] = level(record, name, value)
