@@ -92,7 +92,7 @@ def tile(fit: FitView) -> Tiles | None:
         verdicts, opposes = verdicts.filter(is_scored), opposes[is_scored.to_numpy()]
 
     (name, values), *others = ((n, _numbers_if_all(v)) for n, v in columns.items())
-    levels = values.unique().sort()
+    levels = _levels(values)
     n_columns = len(levels) if len(levels) <= _MOST_COLUMNS else _COLUMN_RANGES
     across, column = _steps(fit.record, name, values, levels, n_columns)
     most_rows = min(_MOST_ROWS, _MOST_TILES // n_columns)
@@ -101,7 +101,7 @@ def tile(fit: FitView) -> Tiles | None:
     rows: list[dict[str, str]] = [{}]
     row = np.zeros(len(verdicts), np.int32)
     # Variables with few values come first, so that a tile never pools them for a range's sake.
-    listed = ((name, values, values.unique().sort()) for name, values in others)
+    listed = ((name, values, _levels(values)) for name, values in others)
     for name, values, levels in sorted(listed, key=lambda each: len(each[2])):
         room, n_steps = most_rows // len(rows), len(levels)
         if n_steps > room:
@@ -129,6 +129,13 @@ def tile(fit: FitView) -> Tiles | None:
     is_opposed = np.zeros(shape[:2], bool)
     is_opposed[row[opposes], column[opposes]] = True
     return Tiles(across, down, rows, counts, pooled, is_opposed)
+
+
+def _levels(values: pl.Series) -> pl.Series:
+    if len(values) > _MOST_TILES or values.has_nulls():
+        return values.unique().sort()
+    # For a few values, this takes less time than Polars does to plan.
+    return pl.Series(sorted({*values.to_list()}), dtype=values.dtype)
 
 
 def _numbers_if_all(values: pl.Series) -> pl.Series:

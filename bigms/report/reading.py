@@ -53,7 +53,7 @@ from bigms.runtime.storage import open_parquet
 from bigms.runtime.text import first_line, level_text
 
 MOST_TARGETS = 1_200_000
-_MOST_PARTS = 64
+_MOST_PARTS, _MOST_READ_WHOLE = 64, 50_000
 _SETTINGS = {"tau": "τ", "alpha": "α", "epsilon": "ε", "region": "region", "design": "design"}
 _RESULTS = (
     *("lower", "upper", "label_basis", "best_guess", "is_extrapolated", "opposes_cell"),
@@ -97,7 +97,7 @@ class FolderView:
 
     def __init__(self, saved: Saved, floor: int = 0) -> None:
         self.saved, self.record, self.floor = saved, saved.manifest, floor
-        self._tables: dict[str, tuple[int, pl.DataFrame]] = {}
+        self._tables: dict[str, tuple[Sequence[int], pl.DataFrame]] = {}
         self._targets: tuple[int, TargetVerdicts, Ints] | None = None
         self._cells_of_targets: Floats | None = None
         self.term_tables: dict[str, list[Any]] = {}
@@ -149,12 +149,19 @@ class FolderView:
         return self.saved.table(BOUNDARIES)
 
     def table(self, layout: Layout, scenario: int) -> pl.DataFrame:
-        if self._tables.get(layout.name, (None,))[0] != scenario:
+        """One scenario's rows of a table. A small table is read once, for all scenarios."""
+        scenarios, frame = self._tables.get(layout.name, ((), pl.DataFrame()))
+        if scenario not in scenarios:
             with _opened(self.saved.files_of(layout)[0]) as file:
-                groups = [i for i in range(file.num_row_groups) if _may_hold(file, i, scenario)]
-                frame = pl.DataFrame(file.read_row_groups(groups))
-            self._tables[layout.name] = scenario, frame.filter(scenario=scenario)
-        return self._tables[layout.name][1]
+                is_small = file.metadata.num_rows <= _MOST_READ_WHOLE
+                groups = range(file.num_row_groups)
+                read = file.read_row_groups(
+                    [i for i in groups if is_small or _may_hold(file, i, scenario)]
+                )
+            frame = pl.DataFrame(read).rechunk()
+            self._tables[layout.name] = range(self.n_scenarios) if is_small else [scenario], frame
+        start, stop = np.searchsorted(frame["scenario"].to_numpy(), [scenario, scenario + 1])
+        return frame.slice(start, stop - start)
 
     @cached_property
     def keys(self) -> pl.DataFrame:

@@ -335,7 +335,8 @@ def blurred_coefficients(view: FitView) -> Floats | None:
     """Wider bounds on the terms, where the true ones could spell out a respondent's values."""
     cells, folder = view.all_cells, view.folder
     is_at_risk = (
-        folder.respondents.edges or cells["sign"].filter(cells["n_rows"] < folder.floor).abs().sum()
+        folder.respondents.edges
+        or cells["sign"].to_numpy()[cells["n_rows"].to_numpy() < folder.floor].any()
     )
     if not is_at_risk or view.is_rejected or not view.region.has_index:
         return None

@@ -218,13 +218,15 @@ def coefficient_table(fit: FitView, terms: list[TermBounds]) -> Html:
 
 
 def _coefficients(fit: FitView) -> Html:
-    unit = " or ".join(map(number, sorted({*fit.coefficients.select("lower", "upper").row(0)})))
+    unit = " or ".join(
+        map(number, sorted({fit.coefficients[end][0] for end in ("lower", "upper")}))
+    )
     first = term_text(fit.record, fit.coefficients["term"][0])
     lead = (
         "Each bar spans the values that fit the evidence. Only ratios can be known, so "
         f"{first} is fixed at {unit} and sets the unit.",
         " A level's term compares it with the level that has no term."
-        * fit.coefficients["term"].str.contains("[T.", literal=True).any(),
+        * any("[T." in term for term in fit.coefficients["term"].to_list()),
         " The logit is on the same scale, and assumes more." * bool(fit.logit),
     )
     terms, notes = shown_terms(fit)
