@@ -159,7 +159,7 @@ function flexibleEstimate(fit, { tau, flexible: { critical, roughness, shift } }
     if (start !== undefined) levels.push(start + nearest);
   }
   const z = new Float64Array(fit.coefficients.length);
-  fit.factors.forEach(([a, b], j) => (z[j] = features[a] * features[b]));
+  fit.factors.forEach((factors, j) => (z[j] = factors.reduce((all, k) => all * features[k], 1)));
   for (const j of levels) z[j] = 1;
   let variance = roughness;
   for (let i = 0, k = 0; i < z.length; k += ++i) {
