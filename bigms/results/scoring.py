@@ -30,7 +30,7 @@ from bigms.survey.keys import factorize
 SCORED_ROWS = 1 << 19
 T = TypeVar("T")
 # Past this many targets the memory is cleared, so that it stays flat.
-_MOST_REMEMBERED = 1 << 20
+_MOST_REMEMBERED, _MOSTLY_DISTINCT = 1 << 20, 0.9
 # These are several times quicker to gather and to write than text.
 _ENUMS: dict[Any, pl.DataType] = {
     "region": pl.Enum(get_args(RegionName)),
@@ -180,8 +180,12 @@ class DistinctLabeller:
             return TARGETS.frame(next(self._labeller.label(values, [self._case])).columns)
         keys = pl.DataFrame({str(i): values.get_column(n) for i, n in enumerate(self._names)})
         codes, distinct = factorize(keys)
-        position = self._positions(distinct)
-        results = self._results[position]
+        if len(distinct) > max(_MOSTLY_DISTINCT * len(keys), _MOST_REMEMBERED // 16):
+            # Raw covariates hardly ever recur, so remembering them would only cost.
+            results = self._solve(distinct)
+        else:
+            position = self._positions(distinct)
+            results = self._results[position]
         rows = pl.Series(codes, dtype=pl.UInt32)
         # A literal is never written out row by row in memory.
         same = [name for name in TARGETS.leading if results[name].n_unique() == 1]
@@ -207,10 +211,13 @@ class DistinctLabeller:
         position = found["position"].cast(pl.Int64).fill_null(-1).to_numpy(writable=True)
         if len(new := distinct.filter(position < 0)):
             position[position < 0] = np.arange(len(new)) + len(known)
-            named = new.rename(lambda number: self._names[int(number)])
-            (labelled,) = self._without_id.label(named, [self._case])
-            solved = TARGETS.frame(labelled.columns).cast(_ENUMS)
+            solved = self._solve(new)
             self._results = pl.concat([self._results, solved]) if len(known) else solved
             self._keys = pl.concat([self._keys, new])
-            self.n_solved += len(new)
         return position
+
+    def _solve(self, keys: pl.DataFrame) -> pl.DataFrame:
+        self.n_solved += len(keys)
+        named, labeller = keys.rename(lambda number: self._names[int(number)]), self._without_id
+        found = (next(labeller.label(named[s], [self._case])) for s in labeller.slices(len(keys)))
+        return pl.concat(TARGETS.frame(each.columns).cast(_ENUMS) for each in found)
