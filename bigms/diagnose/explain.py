@@ -95,9 +95,12 @@ def explain_target(fitted: Fitted, target: Target, scenario: int = 0) -> Explana
         number: np.ravel(index_bounds(p, target.regressors[None]))
         for number, p in polytopes.items()
     }
-    ends = []
+    shown = {number: bounds[number] for number in fit.solution.shown}
+    lowest, highest = min(e[0] for e in shown.values()), max(e[1] for e in shown.values())
+    # The tables show the other direction only for a target that it alone leaves open.
+    bounds, ends = shown if found.basis or lowest < 0 < highest else bounds, []
     for place, side in enumerate((LOWER, UPPER)):
-        value, number = min((side * own[place], number) for number, own in bounds.items())
+        value, number = min((side * each[place], number) for number, each in bounds.items())
         constraints = group.variants[number]
         finder = EndFinder(
             constraints,
@@ -158,7 +161,7 @@ def _lines(fitted: Fitted, found: Explanation) -> Iterator[str]:
     if is_by_band:
         return
     if (n := len(fit.solution.polytopes)) > 1:
-        yield f"The signs' bounds cover the {n} combinations of directions that fit."
+        yield f"A label must hold under each of the {n} combinations of directions that fit."
     if lower.value == upper.value == 0:
         yield "The index is pinned at 0, so the label comes from the rule for ties alone."
     if fit.status == "relaxed":

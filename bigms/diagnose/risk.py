@@ -22,7 +22,7 @@ from bigms.method.decisions import NO_LABEL, chance_of_one, least_regret_action,
 from bigms.method.fits import Fitted, is_strict
 from bigms.method.groups import Group
 from bigms.method.moments import squared_weights
-from bigms.method.scenarios import REGIONS, Scenario
+from bigms.method.scenarios import REGIONS, Scenario, uses_index
 from bigms.report.summary import scenario_line, wrapped
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.errors import InputError
@@ -104,9 +104,13 @@ def assess_risk(
             "weights do not give.",
             "Run the job with data.cluster in place of data.replicates.",
         )
-    if fitted.groups[0].is_pooled or len(fitted.groups[0].variants) > 1 + fitted.groups[0].leans_up:
+    if (
+        not uses_index(fitted.job)
+        or fitted.groups[0].is_pooled
+        or len(fitted.groups[0].variants) > 1 + fitted.groups[0].leans_up
+    ):
         raise InputError(
-            "The error bounds need cells, and a known direction for each binned variable.",
+            "The error bounds need a linear index, cells, and each binned variable's direction.",
             'Run the job with region = "guarded" and, for each continuous variable, model.bins = '
             '{ NAME = "auto" } and model.directions = { NAME = "up" } or "down".',
         )

@@ -12,7 +12,6 @@ import polars as pl
 from bigms.job.schema import MAX_FITS, Job, Model
 from bigms.method.bands import Band, Boundaries, BoundaryKey
 from bigms.method.bases import Basis, Bounds, Cell, Grounds
-from bigms.method.boundary import Estimator
 from bigms.method.bounds import union_bounds
 from bigms.method.chances import Flexible, FlexibleBands, flexible_bands
 from bigms.method.constraints import (
@@ -271,14 +270,11 @@ def fit_scenarios(
     return sorted(fits, key=lambda fit: (fit.scenario.scenario, fit.group))
 
 
-def needed_boundaries(job: Job, groups: list[Group]) -> dict[BoundaryKey, Estimator]:
-    """List the boundaries that the job's scenarios need, each with what fits it."""
-    return {
-        BoundaryKey(band.name, scenario.tau, number): band.estimator
-        for number, group in enumerate(groups)
-        for scenario in list_scenarios(job.inference, group.moments.share_of_ones)
-        if (band := scenario.region.band)
-    }
+def needed_boundaries(fits: Iterable[Fit]) -> list[BoundaryKey]:
+    """List the boundaries that these fits' bands need."""
+    bands = ((fit.scenario.region.band, fit) for fit in sorted(fits, key=lambda fit: fit.group))
+    keys = (BoundaryKey(band.name, fit.scenario.tau, fit.group) for band, fit in bands if band)
+    return list(dict.fromkeys(keys))
 
 
 def run_in_turn(
@@ -417,7 +413,7 @@ class Fitted:
 
     @cached_property
     def keys(self) -> pl.DataFrame:
-        return group_keys(self.cells, self.groups, self.job.model.by)
+        return group_keys(self.cells, self.job.model.by)
 
     @property
     def flexible(self) -> list[FlexibleFit]:

@@ -13,7 +13,7 @@ import polars as pl
 from bigms.job.formula import Regressors, fit_regressors, require_varying_first_term
 from bigms.job.formula_warnings import about_formula
 from bigms.job.index import Index
-from bigms.job.schema import MAX_GROUPS, MAX_TERMS, Model
+from bigms.job.schema import MAX_GROUPS, Model
 from bigms.method.constraints import NEGLIGIBLE, Constraints, Polytope, fitting_polytopes
 from bigms.method.design import SurveyDesign
 from bigms.method.intervals import interval_layers, variants_of, with_stand_ins
@@ -21,7 +21,7 @@ from bigms.method.moments import Moments, squared_score
 from bigms.method.regions import Intervals, SampleSigns, Scores
 from bigms.method.scenarios import Scenario
 from bigms.method.support import constant_of
-from bigms.runtime.arrays import Floats, Ints
+from bigms.runtime.arrays import Bools, Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import describe_cell, listing, suggest
 
@@ -127,7 +127,7 @@ def make_groups(
     examples = (
         with_stand_ins(cells, model.interval_columns)
         if points is None
-        else _thinned(points, model.by)
+        else _thinned(index, points, len(model.by))
     )
     whole, matrix = fit_regressors(index, examples)
     require_varying_first_term(index, matrix)
@@ -178,19 +178,21 @@ def make_groups(
     return groups, warnings
 
 
-def _thinned(points: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
-    """Keep some of the points: enough to show each group's levels and each number's extremes."""
+def first_of_each_level(index: Index, values: pl.DataFrame, n_by: int) -> Bools:
+    """Mark some points that show all levels of each group. The first columns are model.by."""
+    numbered = pl.DataFrame({str(number): column for number, column in enumerate(values)})
+    by, names = numbered.columns[:n_by], index.leveled(values.schema)
+    levels = [by, *({*by, str(values.columns.index(name))} for name in names)]
+    firsts = (pl.struct(*keys).is_first_distinct() for keys in levels if keys)
+    return numbered.select(pl.any_horizontal(pl.row_index() < 2, *firsts)).to_series().to_numpy()
+
+
+def _thinned(index: Index, points: pl.DataFrame, n_by: int) -> pl.DataFrame:
+    """Keep some of the points, with every level and each number's extremes."""
     is_kept = np.arange(points.height) % (points.height // _ENOUGH_POINTS + 1) == 0
-    group = np.zeros(points.height, int)
-    for number, span in enumerate(group_spans(points, by)):
-        group[span], is_kept[span.start] = number, True
-    for values in (values.rename("value") for values in points.iter_columns()):
-        if values.dtype.is_numeric() and values.n_unique() > MAX_TERMS * (group[-1] + 1):
-            is_kept[[values.arg_min(), values.arg_max()]] = True
-        else:
-            pairs = values.to_frame().select(pl.struct("value", group=group).is_first_distinct())
-            is_kept |= pairs.to_series().to_numpy()
-    return points.filter(is_kept)
+    for values in (values for values in points if values.dtype.is_numeric()):
+        is_kept[[values.arg_min(), values.arg_max()]] = True
+    return points.filter(is_kept | first_of_each_level(index, points, n_by))
 
 
 def mean_error(design: SurveyDesign, moments: Moments) -> float:
@@ -231,9 +233,9 @@ def are_small(groups: Sequence[Group]) -> bool:
     return sum(sizes) < _FEW_VALUES * len(groups)
 
 
-def group_keys(cells: pl.DataFrame, groups: list[Group], by: Sequence[str]) -> pl.DataFrame:
+def group_keys(cells: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     """The columns of model.by, with a row for each group."""
-    firsts = cells[[group.span.start for group in groups]]
+    firsts = cells[[span.start for span in group_spans(cells, by)]]
     return pl.DataFrame([firsts.get_column(name) for name in by])
 
 

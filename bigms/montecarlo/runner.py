@@ -64,9 +64,9 @@ class Population:
         cells = design.cells
         _, moments = next(replace(design, sampling=FixedCells((1,) * len(cells))).samples(0, [0]))
         index = parse_index(design.model.index, cells.columns)
-        (group,), _ = make_groups(
-            design.model, index, cells, moments, design.sampling.survey_design
-        )
+        # The paper's theory takes the first coefficient as known.
+        model = design.model.model_copy(update={"scale": design.model.scale or 1})
+        (group,), _ = make_groups(model, index, cells, moments, design.sampling.survey_design)
         truth = _true_coefficients(design, group)
         signs = _signs(
             np.column_stack([design.means, -np.ones(len(cells))]), np.array([1, design.tau])

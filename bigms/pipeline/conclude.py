@@ -1,7 +1,7 @@
 """The second half of a run: from the sums to a finished folder."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
@@ -12,11 +12,10 @@ import polars as pl
 from bigms.job.index import Index
 from bigms.method.bands import Boundaries, BoundaryKey
 from bigms.method.binning import Points
-from bigms.method.boundary import Estimator
 from bigms.method.chances import Flexible
 from bigms.method.fits import Fitted, fit_scenarios, needed_boundaries
 from bigms.method.flexible import FlexibleFit
-from bigms.method.groups import Group, are_small, group_keys, make_groups
+from bigms.method.groups import are_small, make_groups
 from bigms.method.intervals import assumed_directions, direction_names
 from bigms.method.logit import Spread
 from bigms.method.moments import Moments
@@ -49,11 +48,9 @@ from bigms.sources.parts import Part
 class Evidence(Protocol):
     """What the second half of a run needs beyond the moments. A scan or a saved folder has it."""
 
-    def boundaries(
-        self, groups: list[Group], keys: pl.DataFrame, needed: dict[BoundaryKey, Estimator]
-    ) -> Boundaries: ...
+    def boundaries(self, needed: Collection[BoundaryKey]) -> Boundaries: ...
 
-    def flexible(self, groups: list[Group], keys: pl.DataFrame) -> list[FlexibleFit]: ...
+    def flexible(self) -> list[FlexibleFit]: ...
 
     def logit_spreads(self, fitted: Fitted) -> list[Spread]: ...
 
@@ -102,16 +99,8 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
         )
         run = partial(stages.map, are_brief=are_small(groups))
         fits = fit_scenarios(job, groups, run, record.design.mean_errors)
-    boundaries: Boundaries = {}
-    if needed := needed_boundaries(job, groups):
-        with stages.stage("boundary"):
-            boundaries = draft.evidence.boundaries(
-                groups, group_keys(cells, groups, job.model.by), needed
-            )
-    flexible = []
-    if Flexible in bases_of(job.inference):
-        with stages.stage("flexible"):
-            flexible = draft.evidence.flexible(groups, group_keys(cells, groups, job.model.by))
+    boundaries = draft.evidence.boundaries(needed_boundaries(fits))
+    flexible = draft.evidence.flexible() if Flexible in bases_of(job.inference) else []
     labels = record.columns.value_labels
     fitted = Fitted.of(job, cells, moments, groups, fits, labels, boundaries, flexible)
     fitted = replace(fitted, ranges=record.columns.ranges)

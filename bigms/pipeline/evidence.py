@@ -1,7 +1,7 @@
 """What the second half of a run needs beyond the moments, and how the survey's rows give it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,7 @@ from bigms.method.boundary import Estimator, Sample, are_wild
 from bigms.method.chances import Flexible
 from bigms.method.fits import Fitted
 from bigms.method.flexible import FlexibleFit
-from bigms.method.groups import Group, group_spans
+from bigms.method.groups import first_of_each_level, group_keys, group_spans
 from bigms.method.labels import Labeller, cases_of
 from bigms.method.logit import Spread
 from bigms.method.placing import GroupFormulas
@@ -46,7 +46,8 @@ def boundary_steps(
     if sampled is None:
         return {}
     values, by = sampled.points.values, plan.job.model.by
-    (spans, keys), needed = _groups_of(values, by), dict[BoundaryKey, Estimator]()
+    spans, keys = group_spans(values, by), group_keys(values, by)
+    needed: dict[BoundaryKey, Estimator] = {}
     places = [describe_cell(key) for key in keys.iter_rows(named=True)] or [""]
     for group, place in enumerate(places):
         share, where = float(sampled.share_of_ones[group]), place and f" with {place}"
@@ -55,7 +56,7 @@ def boundary_steps(
                 needed[BoundaryKey(band.name, scenario.tau, group)] = band.estimator
     if not needed:
         return {}
-    is_example = _first_of_each_level(plan, values)
+    is_example = first_of_each_level(plan.index, values, len(by))
     whole = fit_regressors(plan.index, examples := values.filter(is_example))[0]
     codes, regressors, samples = whole.level_codes(examples), [], []
     for group, (span, rows) in enumerate(zip(spans, group_spans(examples, by), strict=True)):
@@ -77,31 +78,15 @@ def flexible_steps(
     if sampled is None or Flexible not in bases_of(plan.job.inference):
         return []
     index, points, samples = plan.index, sampled.points, []
-    spans, keys = _groups_of(points.values, plan.job.model.by)
+    keys = group_keys(points.values, plan.job.model.by)
     values = pl.DataFrame([points.values.get_column(name) for name in index.variables])
     codes = list(filter(index.has_category, index.variables))
     ends = {} if points.is_complete or keys.width else sampled.extent.ranges
-    for group, span in enumerate(spans):
+    for group, span in enumerate(group_spans(points.values, keys.columns)):
         sums = points.weight[span], sampled.ones[span]
         sizes = sampled.total_weight[group], sampled.n_effective[group]
         samples.append(flexible_start.Sample(values[span], codes, *sums, *sizes, ends))
     return (yield from fit_flexible(keys, samples, sampled.n_imputations, cell_sums, stages))
-
-
-def _groups_of(values: pl.DataFrame, by: list[str]) -> tuple[list[slice], pl.DataFrame]:
-    """Where each group's points are, and its key."""
-    spans = group_spans(values, by)
-    firsts = [span.start for span in spans]
-    return spans, pl.DataFrame([values.get_column(name)[firsts] for name in by])
-
-
-def _first_of_each_level(plan: Plan, values: pl.DataFrame) -> Bools:
-    """Mark some points that show all levels of each group."""
-    numbered = pl.DataFrame({str(number): column for number, column in enumerate(values)})
-    by, names = numbered.columns[: len(plan.job.model.by)], plan.index.leveled(values.schema)
-    levels = [by, *({*by, str(values.columns.index(name))} for name in names)]
-    firsts = (pl.struct(*keys).is_first_distinct() for keys in levels if keys)
-    return numbered.select(pl.any_horizontal(pl.row_index() < 2, *firsts)).to_series().to_numpy()
 
 
 def _start_sample(
@@ -148,9 +133,7 @@ class RowEvidence:
     fitted_boundaries: Boundaries
     flexible_fits: list[FlexibleFit]
 
-    def boundaries(
-        self, groups: list[Group], keys: pl.DataFrame, needed: dict[BoundaryKey, Estimator]
-    ) -> Boundaries:
+    def boundaries(self, needed: Collection[BoundaryKey]) -> Boundaries:
         # A τ of "mean" came from the points' sums, and may differ from the cells' by rounding.
         def rounded(key: BoundaryKey) -> tuple[str, int, float]:
             return key.basis, key.group, key.tau
@@ -159,7 +142,7 @@ class RowEvidence:
         by_key = dict(zip(sorted(needed, key=rounded), found, strict=True))
         return {key: by_key[key] for key in needed}
 
-    def flexible(self, groups: list[Group], keys: pl.DataFrame) -> list[FlexibleFit]:
+    def flexible(self) -> list[FlexibleFit]:
         return self.flexible_fits
 
     def logit_spreads(self, fitted: Fitted) -> list[Spread]:

@@ -1,19 +1,15 @@
 """Fits a saved model again with other settings, from its moments alone."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-
-import polars as pl
 
 from bigms.job.schema import Job
 from bigms.method.bands import Boundaries, BoundaryKey
 from bigms.method.bases import Bounds
 from bigms.method.binning import chooses_cells, needs_points
-from bigms.method.boundary import Estimator
 from bigms.method.fits import Fitted
 from bigms.method.flexible import FlexibleFit
-from bigms.method.groups import Group
 from bigms.method.intervals import check_interval_terms
 from bigms.method.logit import Spread
 from bigms.method.scenarios import bases_of, uses_index
@@ -80,16 +76,14 @@ class _SavedEvidence:
     stages: Stages
     n_scanned = 0
 
-    def boundaries(
-        self, groups: list[Group], keys: pl.DataFrame, needed: dict[BoundaryKey, Estimator]
-    ) -> Boundaries:
-        stored = self.saved.boundaries(keys)
+    def boundaries(self, needed: Collection[BoundaryKey]) -> Boundaries:
+        stored = self.saved.boundaries(self.saved.keys)
         for key in needed:
             if key not in stored:
                 raise _needs_rows(f"A {key.basis} boundary at tau = {key.tau:g}")
         return {key: stored[key] for key in needed}
 
-    def flexible(self, groups: list[Group], keys: pl.DataFrame) -> list[FlexibleFit]:
+    def flexible(self) -> list[FlexibleFit]:
         if not self.saved.flexible:
             raise _needs_rows("A flexible fit, which inference.check also uses,")
         return self.saved.flexible

@@ -21,7 +21,7 @@ from bigms.method.chances import FlexibleBands
 from bigms.method.fits import Fit, Fitted, Problem, Relaxation, solve_each
 from bigms.method.flexible import FlexibleBand, FlexibleFit
 from bigms.method.flexible_tables import TABLES, from_tables
-from bigms.method.groups import Group, group_keys, group_spans, make_groups
+from bigms.method.groups import Group, group_keys, make_groups
 from bigms.method.moments import Moments
 from bigms.method.placing import positions_in
 from bigms.method.scenarios import Scenario, uses_index
@@ -165,9 +165,7 @@ class Saved:
     @cached_property
     def keys(self) -> pl.DataFrame:
         """The columns of model.by, with a row for each group."""
-        by = self.manifest.job.model.by
-        firsts = self.cells[[span.start for span in group_spans(self.cells, by)]]
-        return pl.DataFrame([firsts.get_column(name) for name in by])
+        return group_keys(self.cells, self.manifest.job.model.by)
 
     @cached_property
     def groups(self) -> list[Group]:
@@ -222,7 +220,7 @@ class Saved:
     ) -> Fitted:
         record, job = self.manifest, self.manifest.applied_job
         fits = _solve_again(job.model, groups, scenarios, signs)
-        boundaries = self.boundaries(group_keys(cells, groups, job.model.by))
+        boundaries = self.boundaries(group_keys(cells, job.model.by))
         labels = record.columns.value_labels
         bands: FlexibleBands = {
             (row["tau"], row["alpha"], fit.group): self.flexible_band(row)

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from bigms.job.schema import Job
-from bigms.method.groups import between_imputations, group_spans
+from bigms.method.groups import between_imputations, group_keys, group_spans
 from bigms.method.placing import positions_in
 from bigms.survey.passes import Batch, Found, Rows, Steps, result_of
 from bigms.survey.rows import RowPlan
@@ -53,11 +53,9 @@ def mean_errors(job: Job, plan: RowPlan, cell_sums: CellSums) -> Steps[list[floa
     """Give the standard error of each group's share of ones, if it is needed and takes a pass."""
     if "mean" not in job.inference.tau or plan.is_pooled or plan.design.has_independent_rows:
         return []
-    by = job.model.by
     survey = yield from result_of(cell_sums)
-    spans = group_spans(survey.cells, by)
-    keys = pl.DataFrame([survey.cells.get_column(n)[[span.start for span in spans]] for n in by])
-    groups = [survey.moments.select(span) for span in spans]
+    keys = group_keys(survey.cells, job.model.by)
+    groups = [survey.moments.select(span) for span in group_spans(survey.cells, keys.columns)]
     weights = [group.total_weight * survey.moments.n_imputations for group in groups]
     means = [group.share_of_ones for group in groups]
     errors = yield from result_of(MeanErrors(survey.strata.sizes, keys, means, weights))

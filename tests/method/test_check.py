@@ -148,3 +148,12 @@ def test_accuracy_says_which_rows_it_is_of(work):
         )
         list(scoring.frames())
         assert text in summarize_scoring(scoring.fitted, scoring.accounts, "out")
+
+
+def test_a_rare_level_that_the_formula_makes_of_a_number_keeps_its_term():
+    rows = bent(12_000).with_columns(v=pl.int_range(pl.len()) / 100)
+    rows = rows.with_columns(v=pl.when(pl.col.v == 33.33).then(-1.0).otherwise("v"))
+    rows[0, "v"] = -200.0
+    result = bigms.fit(rows, "y ~ age + C(np.floor(v / 100))", region="logit", targets=rows[:5])
+    assert result.coefficients["term"].to_list() == result.boundaries["term"].to_list()
+    assert result.coefficients.height == 5
