@@ -37,12 +37,13 @@ def bent(settings: Settings) -> None:
             draw = partial(bent_populations.draw, people, *size)
             many, few = (range(max(round(count * settings.scale), 1)) for count in counts)
             flexible = _flexible(draw, judged, recipe.tau, many)
-            graded = _whole_runs(draw, judged, recipe.tau, few, region="graded")
-            print(
-                f"  {name}, {size[0]:,}: flexible {_figures(flexible)}; graded {_figures(graded)}"
-            )
+            print(f"  {name}, {size[0]:,}: flexible {_figures(flexible)}")
             report("samples over the tolerance", np.mean(flexible[:, 1] > _TOLERANCE), at_most=0.05)
-            report("graded, labelled wrongly", graded[:, 1].mean(), at_most=0.005)
+            # A straight index starts with a number.
+            if judged.dtypes[0].is_numeric():
+                graded = _whole_runs(draw, judged, recipe.tau, few, region="graded")
+                print(f"    graded {_figures(graded)}")
+                report("labelled wrongly", graded[:, 1].mean(), at_most=0.005)
 
 
 def checked(settings: Settings) -> None:

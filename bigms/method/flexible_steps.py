@@ -62,7 +62,9 @@ class Unfinished:
         if self.n_passes == _MOST_PASSES:
             return FlexibleFit.failed("no convergence")
         hessian, further = symmetric(sums.hessian), replace(self, n_passes=self.n_passes + 1)
-        if trial.rates.least < 1 and not self._is_representative(hessian, sums.loads.sum(axis=0)):
+        if trial.rates.least < 1 and not _is_representative(
+            hessian, sums.loads.sum(axis=0), self.priors
+        ):
             return replace(further, trial=replace(trial, rates=Rates(1.0, {})))
         move, inverse, priors = newton_step(
             trial.coefficients,
@@ -71,7 +73,7 @@ class Unfinished:
             self.priors,
             self.updates * (not trial.boxes),
         )
-        distance = np.sqrt(move @ hessian @ move / hessian[0, 0])
+        distance = _length(move, hessian)
         coefficients = trial.coefficients + move / max(distance, 1)
         if trial.boxes and distance < 0.05:
             return self._finished(evidence, sums, coefficients, inverse)
@@ -96,15 +98,6 @@ class Unfinished:
                 share = np.bincount(code, weight, len(variable.values)) / weight.sum()
                 rare[j] = _PER_VALUE / (share * n_clusters + 1)
         return Rates.taking(_SCORED_CLUSTERS / n_clusters, rare)
-
-    def _is_representative(self, hessian: Floats, first_row: Floats) -> bool:
-        """Whether a sampled Hessian agrees with its exact first row.
-
-        It does not if a few points hold much of the weight.
-        """
-        gap = hessian[0] - first_row
-        inverse = penalised_inverse(hessian, self.priors.precision)
-        return bool(gap @ inverse @ gap < (0.02 + 3 * len(gap) / _HESSIAN_POINTS) * first_row[0])
 
     def _finished(
         self, evidence: Evidence, sums: RowSums, coefficients: Floats, inverse: Floats
@@ -176,8 +169,35 @@ def start_fit(
     start = Points(points.positions, points.weight * seen, points.ones * seen)
     coefficients, priors = fit_points(basis, start, Priors.first(blocks), prior_updates)
     trial = Trial(basis, coefficients, sample.n_effective / sample.total_weight, rates)
+    if n_points > start_points:
+        # A step over all the points saves a third pass over the rows.
+        means = sample.ones / np.where(sample.weight > 0, sample.weight, 1)
+        denser = {j: rate * expansion for j, rate in rare.items()}
+        on_points = replace(trial, rates=Rates.taking(hessian_points / n_points, denser))
+        sums, _ = on_points.sums(sample.values, means, sample.weight)
+        step = sums.gradient, symmetric(sums.hessian), priors, prior_updates // 2
+        if _is_representative(step[1], sums.loads[0], priors):
+            move, _, priors = newton_step(coefficients, *step)
+            trial = replace(
+                trial, coefficients=coefficients + move / max(_length(move, step[1]), 1)
+            )
     fit = Unfinished(trial, priors, points, strongest, prior_updates)
     return fit.as_last() if seen > 1 - 1e-9 else fit
+
+
+def _length(move: Floats, hessian: Floats) -> float:
+    """The typical change that a move makes to the log-odds."""
+    return float(np.sqrt(move @ hessian @ move / hessian[0, 0]))
+
+
+def _is_representative(hessian: Floats, first_row: Floats, priors: Priors) -> bool:
+    """Whether a sampled Hessian agrees with its exact first row.
+
+    It does not if a few points hold much of the weight.
+    """
+    gap = hessian[0] - first_row
+    inverse = penalised_inverse(hessian, priors.precision)
+    return bool(gap @ inverse @ gap < (0.02 + 3 * len(gap) / _HESSIAN_POINTS) * first_row[0])
 
 
 def _gradient_variance(basis: Basis, sums: RowSums, evidence: Evidence) -> Floats:

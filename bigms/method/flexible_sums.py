@@ -102,7 +102,7 @@ class Trial:
     def sums(
         self,
         values: pl.DataFrame,
-        outcome: Bools,
+        outcome: Floats | Bools,
         weight: Floats,
         clusters: Words | None = None,
         cluster: Ints | None = None,

@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 import bigms
+from bigms.method import flexible_steps
 from bigms.method.flexible_steps import Unfinished
 from tests.method.test_flexible import bent, matrix
 
@@ -57,6 +58,19 @@ def test_the_gradient_has_the_variance_of_its_design(passes, keys, variance):
     scores = z * (trial.scale * residual)[:, None]
     np.testing.assert_allclose(evidence.sums[0].gradient, scores.sum(axis=0), atol=1e-8)
     np.testing.assert_allclose(evidence.variance, variance(scores), atol=1e-8)
+
+
+def test_a_sample_of_many_clusters_gives_nearly_their_variance(passes, monkeypatch):
+    monkeypatch.setattr(flexible_steps, "_SCORED_CLUSTERS", 300)
+    monkeypatch.setattr(flexible_steps, "_PER_VALUE", 10)
+    rows = ROWS.with_columns(psu=pl.row_index() // 2)
+    bigms.fit(rows, FORMULA, cluster="psu", tau=0.3, region="flexible")
+    ((trial, evidence),) = passes
+    z = matrix(trial.basis, rows)
+    scores = z * (rows["y"].to_numpy() - expit(z @ trial.coefficients))[:, None]
+    assert 200 < evidence.df < 400
+    expected = np.trace(in_strata(scores, ROW // 2, 0 * H))
+    assert np.trace(evidence.variance) == pytest.approx(expected, rel=0.2)
 
 
 def chances(rows, **keys):
