@@ -49,8 +49,8 @@ def dropped_sets(
     prover = _Prover(finder, signs, side, chances)
 
     def chance_of(cells: int) -> float:
-        own = chances[_members(cells)]
-        return float(own.prod() if independent else own.min(initial=1.0))
+        of_cells = chances[_members(cells)]
+        return float(of_cells.prod() if independent else of_cells.min(initial=1.0))
 
     def result(sets: dict[int, float], is_complete: bool) -> DroppedSets:
         members = sorted(tuple(_members(cells)) for cells in sets)

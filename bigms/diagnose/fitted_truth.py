@@ -57,8 +57,8 @@ def _from_boundaries(saved: Saved, basis: str, scenario: int) -> Floats:
     chance = np.zeros(len(points.weight))
     for number, rows, matrix in labeller.formulas.evaluate(points.values):
         boundary, shift = fitted.boundaries[keys[number]], scipy.special.logit(keys[number].tau)
-        own = scipy.special.expit(matrix @ boundary.coefficients + shift)
-        chance[rows] = np.nan if boundary.failure else own
+        of_group = scipy.special.expit(matrix @ boundary.coefficients + shift)
+        chance[rows] = np.nan if boundary.failure else of_group
     cell = labeller.own_cells.find(points.values)
     ones, weight = (np.bincount(cell, points.weight * factor, n)[:n] for factor in (chance, 1))
     return np.asarray(np.divide(ones, weight, out=np.full(n, np.nan), where=weight > 0))

@@ -59,15 +59,15 @@ class SurveyModel:
         rarer = moments.n_rows * np.minimum(p, 1 - p)
         df = np.maximum(np.minimum(self._df(moments), rarer), 0)
         divisor = p * (1 - p) * (1 - 1 / m)
-        own = np.divide(residual, divisor, out=np.zeros_like(p), where=(df > 0) & (divisor > 0))
+        in_cell = np.divide(residual, divisor, out=np.zeros_like(p), where=(df > 0) & (divisor > 0))
 
         rows = moments.row_squares
-        excess, room = own / rows - 1, squared_weights(moments.products) / rows - 1
+        excess, room = in_cell / rows - 1, squared_weights(moments.products) / rows - 1
         agreement = np.clip(df @ excess / (df @ room), 0, 1) if df @ room > 1e-9 else 0.0
         pooled = rows * (1 + agreement * room)
         # Strata and calibrated replicates move every cell's variance, and clusters are not why.
-        pooled *= (df @ (own / pooled) + _POOLED_DF) / (df.sum() + _POOLED_DF)
-        return np.asarray((df * own + _POOLED_DF * pooled) / (df + _POOLED_DF))
+        pooled *= (df @ (in_cell / pooled) + _POOLED_DF) / (df.sum() + _POOLED_DF)
+        return np.asarray((df * in_cell + _POOLED_DF * pooled) / (df + _POOLED_DF))
 
     def _df(self, moments: Moments) -> Floats:
         return np.minimum(

@@ -119,17 +119,19 @@ def project_power(
     observed, floor = np.zeros((2, 1, len(Shares._fields), 2))
     simulated = {factor: np.zeros((draws, *floor.shape[1:])) for factor in sorted(factors)}
     for fit, group, regressors in zip(fits, fitted.groups, targets.regressors, strict=True):
-        own, means = fit.scenario, truth.means[group.span]
-        tally = _Tally(group, own, is_strict(job.model, own), regressors)
+        settings, means = fit.scenario, truth.means[group.span]
+        tally = _Tally(group, settings, is_strict(job.model, settings), regressors)
         observed += tally.of(fit.relaxation.original.signs if fit.relaxation else fit.signs)
-        floor += tally.of(true_signs(group, means, own))
-        model = SurveyModel(group.design, group.moments, own.design)
+        floor += tally.of(true_signs(group, means, settings))
+        model = SurveyModel(group.design, group.moments, settings.design)
         for factor, tallies in simulated.items():
             # A factor's figures do not depend on which others were asked for.
             random = np.random.default_rng([seed, fit.group, *float(factor).as_integer_ratio()])
             for draw in range(draws):
                 larger = replace(group, moments=model.draw(means, factor, random))
-                tallies[draw] += tally.of(larger.intervals(own).signs(math.log(own.alpha)))
+                tallies[draw] += tally.of(
+                    larger.intervals(settings).signs(math.log(settings.alpha))
+                )
     return Power(
         truth,
         scenario,

@@ -119,11 +119,11 @@ def assess_risk(
         _group_risk(fitted, fit.group, fit.scenario, truth)
         for fit in ([fits[target.group]] if target else fits)
     ]
-    independent, own = design.has_independent_rows, None
+    independent, of_target = design.has_independent_rows, None
     if target and groups[0].fits:
         group, costs = fitted.groups[target.group], fitted.job.decision.costs
-        own = _target_risk(group, groups[0], target, costs, independent)
-    return Risk(truth, independent, groups, own)
+        of_target = _target_risk(group, groups[0], target, costs, independent)
+    return Risk(truth, independent, groups, of_target)
 
 
 def _group_risk(fitted: Fitted, number: int, scenario: Scenario, truth: Truth) -> GroupRisk:
@@ -216,7 +216,7 @@ def describe_risk(fitted: Fitted, risk: Risk, target: Target | None) -> str:
 
 def _if_empty(risk: Risk) -> list[str]:
     """Say first that a bound of 1 is of no use, and what is."""
-    if not (n := sum(own.global_bound == 1 for own in risk.groups)):
+    if not (n := sum(each.global_bound == 1 for each in risk.groups)):
         return []
     where = f" in {n:,} of {len(risk.groups):,} groups" * (n < len(risk.groups))
     if risk.target and risk.target.abstain.misclassification < 1:
@@ -226,7 +226,7 @@ def _if_empty(risk: Risk) -> list[str]:
             "Use the run's alpha for the chance of a wrong label, bigms explain for what a label "
             "rests on, and bigms power for the chance of getting one."
         )
-        if not risk.target and any(own.fits for own in risk.groups):
+        if not risk.target and any(each.fits for each in risk.groups):
             instead += " A single target, given as NAME=VALUE, may have a bound below 1."
     return [*wrapped(f"The global bound is 1{where}, which says nothing. {instead}"), ""]
 
@@ -240,28 +240,33 @@ def _bound(value: float | None) -> str:
 
 
 def _global(fitted: Fitted, risk: Risk) -> list[str]:
-    def name(own: GroupRisk) -> str:
-        key = describe_cell(fitted.groups[own.group].key, fitted.labels) or "All cells"
-        return key if own.fits else f"{key} (true signs do not fit)"
+    def name(of_group: GroupRisk) -> str:
+        key = describe_cell(fitted.groups[of_group.group].key, fitted.labels) or "All cells"
+        return key if of_group.fits else f"{key} (true signs do not fit)"
 
     rows = [
-        (name(own), _bound(own.wrong_sign), _bound(own.lost_sign), _bound(own.global_bound))
-        for own in risk.groups
+        (
+            name(of_group),
+            _bound(of_group.wrong_sign),
+            _bound(of_group.lost_sign),
+            _bound(of_group.global_bound),
+        )
+        for of_group in risk.groups
     ]
     heading = ("", "a wrong sign", "a lost sign", "global bound")
     return ["For every target at once:", *aligned([heading, *rows], indent=2, numbers=True)]
 
 
-def _refined(fitted: Fitted, risk: Risk, own: TargetRisk) -> Iterator[str]:
-    verdict = "leave it open" if own.label is None else f"give it the label {own.label}"
-    ends = f"[{own.lower:.6g}, {own.upper:.6g}]"
+def _refined(fitted: Fitted, risk: Risk, of_target: TargetRisk) -> Iterator[str]:
+    verdict = "leave it open" if of_target.label is None else f"give it the label {of_target.label}"
+    ends = f"[{of_target.lower:.6g}, {of_target.upper:.6g}]"
     yield f"For this target, the true signs {verdict}, with bounds {ends}:"
     rows = [("Rule", "another label", "expected excess regret")]
-    for name, rule in (("abstain", own.abstain), ("randomize", own.randomize)):
+    for name, rule in (("abstain", of_target.abstain), ("randomize", of_target.randomize)):
         mark = " (the job's)" if name == fitted.job.decision.rule else ""
         rows.append((name + mark, _bound(rule.misclassification), _bound(rule.regret)))
     yield from aligned(rows, indent=2, numbers=True)
-    found, dropped = own.dropped_sets, risk.groups[0].dropped
+    found, dropped = of_target.dropped_sets, risk.groups[0].dropped
     if not found.is_complete:
         yield from wrapped(
             "The minimal sets of signs whose loss changes the label are too many to list. The "
@@ -284,27 +289,27 @@ def _refined(fitted: Fitted, risk: Risk, own: TargetRisk) -> Iterator[str]:
         for number, cells in enumerate(ranked[:_MOST_SETS_SHOWN], 1):
             safest = sorted(cells, key=dropped.__getitem__)
             for place, cell in enumerate(safest[:_MOST_CELLS]):
-                text = cell_text(fitted, own.target.group, cell)
+                text = cell_text(fitted, of_target.target.group, cell)
                 yield f"  {f'{number}.' if not place else '':3}{text}: {_bound(dropped[cell])}"
             if len(cells) > _MOST_CELLS:
                 yield f"     and {len(cells) - _MOST_CELLS:,} more"
 
 
 def _caveats(fitted: Fitted, risk: Risk) -> Iterator[str]:
-    if unfit := [own for own in risk.groups if not own.fits]:
-        at = " at this epsilon" if any(own.max_epsilon > 0 for own in unfit) else ""
+    if unfit := [each for each in risk.groups if not each.fits]:
+        at = " at this epsilon" if any(each.max_epsilon > 0 for each in unfit) else ""
         cause = "" if risk.truth.source else " Noise in the estimates often does this."
         yield (
             f"Where the true signs fit no coefficients{at}, the population gives no labels. The "
             "global bound is then only on getting other signs than the true ones, and no target "
             f"has a bound of its own.{cause}"
         )
-    if any(own.global_bound == 1 for own in risk.groups):
+    if any(each.global_bound == 1 for each in risk.groups):
         yield (
             "A bound of 1 says nothing. One cell whose true mean is within a half-width of tau is "
             "enough to put the global bound there."
         )
-    if n_at_tau := sum(int((own.signs == 0).sum()) for own in risk.groups):
+    if n_at_tau := sum(int((each.signs == 0).sum()) for each in risk.groups):
         yield (
             f"Exactly at tau, which the model rules out: {count(n_at_tau, 'cell')}. Such a cell "
             "constrains nothing in the population, and any sign for it counts as wrong."
@@ -315,15 +320,15 @@ def _caveats(fitted: Fitted, risk: Risk) -> Iterator[str]:
         yield from _target_caveats(fitted, risk, risk.target)
 
 
-def _target_caveats(fitted: Fitted, risk: Risk, own: TargetRisk) -> Iterator[str]:
-    if not risk.independent and own.dropped_sets.sets:
+def _target_caveats(fitted: Fitted, risk: Risk, of_target: TargetRisk) -> Iterator[str]:
+    if not risk.independent and of_target.dropped_sets.sets:
         yield (
             "Cells may share clusters, so a set of cells gets the least of their bounds, and not "
             "the product."
         )
-    if own.lower == own.upper == 0:
+    if of_target.lower == of_target.upper == 0:
         yield "The true signs pin this target's index at 0. No label is right, so none has regret."
-    elif own.abstain.regret is None:
+    elif of_target.abstain.regret is None:
         yield (
             "The true signs fit only with some cell's index at exactly 0, which the model rules "
             "out. The model then cannot say which label is right, so regret is undefined."

@@ -136,9 +136,11 @@ def _placed(saved: Saved, fitted: Fitted, row: pl.DataFrame, wanted: list[str]) 
     values, key, survey = row.row(0, named=True), fitted.job.decision.id, SurveyVariables.of(saved)
     number = int(positions_in(fitted.keys, row)[0])
     if number == len(fitted.groups):
-        own = describe_cell({name: values[name] for name in fitted.job.model.by}, fitted.labels)
+        given = describe_cell({name: values[name] for name in fitted.job.model.by}, fitted.labels)
         known = (describe_cell(keys, fitted.labels) for keys in saved.keys.iter_rows(named=True))
-        raise InputError(f"The survey has no group {own}. It has {listing(known, separator='; ')}.")
+        raise InputError(
+            f"The survey has no group {given}. It has {listing(known, separator='; ')}."
+        )
     group = fitted.groups[number]
     matrix, scorable = group.regressors.evaluate(row)
     if not scorable[0]:
@@ -178,8 +180,8 @@ def _typed(saved: Saved, name: str, text: str) -> pl.Series:
     if kind is None and name == saved.manifest.job.decision.id:
         # A draw differs between the number 007 and the text "007".
         stored = saved.read(saved.files_of(TARGETS)[0]).schema
-        own = stored.get(saved.manifest.stored_name(name), pl.String())
-        kind = own if own.is_numeric() or own == pl.Boolean else pl.String()
+        in_table = stored.get(saved.manifest.stored_name(name), pl.String())
+        kind = in_table if in_table.is_numeric() or in_table == pl.Boolean else pl.String()
     values = pl.Series("text", [text])
     is_text = (
         saved.manifest.columns.types.get(name) == "text" if kind is None else not _is_number(kind)

@@ -52,8 +52,8 @@ def load_truth(saved: Saved, path: str | None) -> Truth:
     given = pl.DataFrame([*map(_comparable, keys, numbered), means])
     # Rows may repeat, as they do in the cells table of a run with several scenarios.
     given = given.group_by(numbered).agg(low=pl.min("mean"), high=pl.max("mean"))
-    own = pl.DataFrame(list(map(_comparable, cells.iter_columns(), numbered)))
-    matched = own.join(given, numbered, "left", maintain_order="left")
+    keyed = pl.DataFrame(list(map(_comparable, cells.iter_columns(), numbered)))
+    matched = keyed.join(given, numbered, "left", maintain_order="left")
     low, high = (matched[end].cast(pl.Float64).to_numpy() for end in ("low", "high"))
     for is_bad, fault, fix in (
         (np.isnan(low), "no mean", "Give a row for every cell of cells.parquet."),

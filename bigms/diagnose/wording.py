@@ -14,8 +14,8 @@ def notes(title: str, texts: list[str]) -> list[str]:
 def cell_text(fitted: Fitted, group: int, cell: int) -> str:
     """Describe a cell, without the columns of model.by."""
     values = fitted.groups[group].cells.row(cell, named=True)
-    own = {name: value for name, value in values.items() if name not in fitted.job.model.by}
-    return describe_cell(own, fitted.labels)
+    shown = {name: value for name, value in values.items() if name not in fitted.job.model.by}
+    return describe_cell(shown, fitted.labels)
 
 
 def side_text(sign: int) -> str:

@@ -143,21 +143,21 @@ def make_groups(
     spans = list(zip(group_spans(cells, model.by), group_spans(examples, model.by), strict=True))
     for span, rows in spans if only is None else (spans[number] for number in only):
         key = {name: cells.get_column(name)[span.start] for name in model.by}
-        regressors, own, meaning = whole, matrix[rows], Meaning.unchanged(whole.terms)
+        regressors, of_group, meaning = whole, matrix[rows], Meaning.unchanged(whole.terms)
         if lacks := any(len(np.unique(code[rows])) < n_levels for code, n_levels in codes):
             lacking.append(describe_cell(key))
             try:
-                regressors, own = fit_regressors(index, examples[rows])
+                regressors, of_group = fit_regressors(index, examples[rows])
             except InputError as error:
                 raise InputError(f"For {describe_cell(key)}: {error.cause}", error.advice) from None
-            meaning = Meaning.of(regressors.terms, own, whole.terms, matrix[rows])
+            meaning = Meaning.of(regressors.terms, of_group, whole.terms, matrix[rows])
         terms, limits = regressors.terms, _limits(model, regressors.terms)
         for term in model.bounds.keys() & set(terms) - model.interval_columns.keys():
             if not meaning.keeps({term: 1}):
                 limits[terms.index(term) - 1] = -np.inf, np.inf
         # A pooled cell has no sign, so its regressors only need to be of a typical size.
-        own = own if points is None else np.abs(own).mean(axis=0, keepdims=True)
-        layers = interval_layers(model, cells[span], own, terms)
+        of_group = of_group if points is None else np.abs(of_group).mean(axis=0, keepdims=True)
+        layers = interval_layers(model, cells[span], of_group, terms)
         contrasts = {
             name: np.array([multipliers.get(term, 0.0) for term in terms])
             for name, multipliers in model.contrasts.items()
@@ -280,16 +280,18 @@ class Meaning:
         return cls(terms, np.empty((len(terms), 0)))
 
     @classmethod
-    def of(cls, terms: list[str], own: Floats, all_terms: list[str], whole: Floats) -> "Meaning":
-        """Compare the group's cells under its `own` terms and under those of the `whole` survey."""
+    def of(
+        cls, terms: list[str], of_group: Floats, all_terms: list[str], whole: Floats
+    ) -> "Meaning":
+        """Compare the group's cells under its terms and under those of the `whole` survey."""
         differences = whole.copy()
         for position, term in enumerate(terms):
             if term in all_terms:
-                differences[:, all_terms.index(term)] -= own[:, position]
+                differences[:, all_terms.index(term)] -= of_group[:, position]
         differences = differences[:, differences.any(axis=0)]
         if not differences.size:
             return cls.unchanged(terms)
-        return cls(terms, np.linalg.lstsq(own, differences, rcond=None)[0].astype(float))
+        return cls(terms, np.linalg.lstsq(of_group, differences, rcond=None)[0].astype(float))
 
     def keeps(self, multipliers: Mapping[str, float]) -> bool:
         """Whether the group has this sum of coefficients, as the same quantity."""

@@ -20,10 +20,10 @@ def positions_in(keys: pl.DataFrame, values: pl.DataFrame) -> Ints:
         return np.zeros(values.height, np.int64)
     given, known = {}, {}
     for number, key in enumerate(keys.iter_columns()):
-        own = values.get_column(key.name).rename("")
+        column = values.get_column(key.name).rename("")
         shared = pl.Float64 if key.dtype.is_numeric() else pl.String
-        kind = key.dtype if own.dtype == key.dtype else shared
-        given[str(number)], known[str(number)] = own.cast(kind), key.rename("").cast(kind)
+        kind = key.dtype if column.dtype == key.dtype else shared
+        given[str(number)], known[str(number)] = column.cast(kind), key.rename("").cast(kind)
     numbered = pl.DataFrame(known).with_row_index("position")
     found = pl.DataFrame(given).join(numbered, list(known), "left", maintain_order="left")
     return found["position"].fill_null(keys.height).cast(pl.Int64).to_numpy()
@@ -114,7 +114,11 @@ class OwnCells:
         blocks = joint.filter(numbered.select(pl.struct(pl.all()).is_first_distinct()).to_series())
         block = positions_in(blocks, joint)
         pooled = np.bincount(block, means * weight) / np.bincount(block, weight)
-        edges = {name: own for name, own in model.bins.items() if isinstance(own, list)}
+        edges = {
+            name: given_edges
+            for name, given_edges in model.bins.items()
+            if isinstance(given_edges, list)
+        }
         return cls(cells, blocks, block, np.concatenate([means, pooled, [np.nan]]), edges)
 
     def find(self, values: pl.DataFrame) -> Ints:

@@ -155,11 +155,11 @@ def _resume_labels(runs: StandIns) -> Comparison:
     for epsilon in published.EPSILONS:
         for kind, run in (("discrete", runs.resumes), ("interval", runs.resumes_interval)):
             for design in _DESIGNS:
-                first, own = (
+                first, second = (
                     run.rows("targets", region="asymptotic", design=design, epsilon=value)["label"]
                     for value in (0.0, epsilon)
                 )
-                found = (*_count_labels(own), _count_changes(first, own))
+                found = (*_count_labels(second), _count_changes(first, second))
                 label = f"ε = {epsilon:g}, {kind} GPA, {design}"
                 rows[label] = _counts(published.RESUME_LABELS[kind], found)
     return Comparison("Résumés: labels by ε", [*_LABELS, "Changed"], rows)

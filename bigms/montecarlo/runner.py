@@ -97,15 +97,15 @@ class Population:
         ends = _bounds(self.group, signs, strict, self.targets)
         if ends is None:
             return Solved(np.full((2, n_names), np.nan), Labelling(1, 1, 0, 0))
-        own, true = ends[:, n_names:], self.ends[:, n_names:]
+        estimated, true = ends[:, n_names:], self.ends[:, n_names:]
 
         def misclassified(draw: float | None) -> float:
-            return float((_labels(own, draw) != _labels(true, draw)).mean())
+            return float((_labels(estimated, draw) != _labels(true, draw)).mean())
 
         # Both rules share one draw, so its two outcomes can be averaged in place of drawing it.
         chance = chance_of_one(_DECISION.costs)
         randomized = chance * misclassified(0.0) + (1 - chance) * misclassified(1.0)
-        labels = _labels(own, None)
+        labels = _labels(estimated, None)
         is_right = labels == self.is_above
         is_wrong = ~is_right & (labels != NO_LABEL)
         labelling = Labelling(misclassified(None), randomized, is_right.mean(), is_wrong.mean())
@@ -225,8 +225,8 @@ def run_experiment(
     with stages.stage("fit"):
         solved = _solve_all(population, scenarios, signs, stages)
     return [
-        Trials(experiment, population, scenario, own, *map(np.array, zip(*results, strict=True)))
-        for scenario, own, results in zip(scenarios, signs, solved, strict=True)
+        Trials(experiment, population, scenario, drawn, *map(np.array, zip(*results, strict=True)))
+        for scenario, drawn, results in zip(scenarios, signs, solved, strict=True)
     ]
 
 
@@ -248,8 +248,8 @@ def draw_signs(
     signs = np.zeros((len(scenarios), len(replications), len(population.signs)), np.int8)
     for sample, (seen, moments) in enumerate(population.design.samples(seed, replications)):
         group = population.sample_group(seen, moments)
-        for own, scenario in zip(signs, scenarios, strict=True):
-            own[sample, seen] = group.intervals(scenario).signs(math.log(scenario.alpha))
+        for of_scenario, scenario in zip(signs, scenarios, strict=True):
+            of_scenario[sample, seen] = group.intervals(scenario).signs(math.log(scenario.alpha))
     return signs
 
 
@@ -259,9 +259,9 @@ def _solve_all(
     """Solve each distinct set of signs once, and list the results by scenario and replication."""
     problems: dict[tuple[bytes, bool], int] = {}
     numbers = []
-    for scenario, own in zip(scenarios, signs, strict=True):
+    for scenario, drawn in zip(scenarios, signs, strict=True):
         strict = scenario.region.is_strict
-        patterns, position = np.unique(own, axis=0, return_inverse=True)
+        patterns, position = np.unique(drawn, axis=0, return_inverse=True)
         keys = ((_binding(population.group.constraints, p).tobytes(), strict) for p in patterns)
         numbers.append(np.array([problems.setdefault(k, len(problems)) for k in keys])[position])
     graph, listed = Graph(), list(problems)
@@ -271,7 +271,7 @@ def _solve_all(
         for start in range(0, len(listed), _TASK_PROBLEMS)
     ]
     solved = list(itertools.chain.from_iterable(stages.compute(graph, tasks)))
-    return [[solved[number] for number in own] for own in numbers]
+    return [[solved[number] for number in drawn] for drawn in numbers]
 
 
 def _binding(constraints: Constraints, signs: Ints) -> Ints:

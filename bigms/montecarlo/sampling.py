@@ -221,9 +221,9 @@ class Clustered:
             return others * ~np.eye(self.clusters, dtype=bool), (size - 1) / size
         if self.replicates == "bootstrap":
             drawn = np.zeros((n, self.clusters))
-            for own in (stratum == number for number in range(self.strata)):
-                drawn[:, own] = random.multinomial(
-                    own.sum() - 1, np.full(own.sum(), 1 / own.sum()), n
+            for in_stratum in (stratum == number for number in range(self.strata)):
+                drawn[:, in_stratum] = random.multinomial(
+                    in_stratum.sum() - 1, np.full(in_stratum.sum(), 1 / in_stratum.sum()), n
                 )
             return drawn * size / (size - 1), np.full(n, 1 / n)
         signs = _hadamard(n)[:, 1:]

@@ -92,8 +92,8 @@ class _SavedEvidence:
         table, firsts = self.saved.table(LOGIT), self.saved.table(SCENARIOS).filter(scenario=0)
         found = []
         for row, logit in zip(firsts.iter_rows(named=True), fitted.logits, strict=True):
-            own = rows_of_fit(self.saved.manifest, table, row).head(len(logit.sizes))
-            errors, covariance = own.select("raw_std_error", "raw_covariance").to_numpy().T
+            of_fit = rows_of_fit(self.saved.manifest, table, row).head(len(logit.sizes))
+            errors, covariance = of_fit.select("raw_std_error", "raw_covariance").to_numpy().T
             found.append(Spread(errors**2, covariance))
         return found
 

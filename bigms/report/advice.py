@@ -191,7 +191,7 @@ def _unsigned_cells(fitted: Fitted, fit: Fit) -> Iterator[str]:
     if scenario.region.advice:
         yield scenario.region.advice
     # The cause that holds back most of the population comes first.
-    yield from (text for _, text in sorted(found, key=lambda own: -moments.weight[own[0]].sum()))
+    yield from (text for _, text in sorted(found, key=lambda pair: -moments.weight[pair[0]].sum()))
 
 
 def _one_sided_levels(fitted: Fitted, fit: Fit) -> Iterator[str]:

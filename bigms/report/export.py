@@ -86,6 +86,12 @@ def _cells(folder: FolderView, scenario: int | None, digits: int) -> list[list[s
             "Name a scenario that exists, or use Result.coefficients.",
         )
 
+    if not (record.job.model.logit or any(folder.fit(k).region.has_index for k in positions)):
+        raise InputError(
+            "The flexible region has no coefficients.",
+            'Write table="scenarios" or "targets", or see Result.effects.',
+        )
+
     def texts(rows: pl.DataFrame, estimates: Mapping[str, float | None]) -> dict[str, str]:
         return {
             term: f"{_number(estimates.get(term), digits)} {_interval(low, high, digits)}".strip()

@@ -347,8 +347,8 @@ def positions_by_message(
 
 def named(fitted: Fitted, positions: dict[str, list[int]]) -> list[str]:
     messages = [
-        _whose(fitted, [fitted.fits[position] for position in own]) + message
-        for message, own in itertools.islice(positions.items(), _MOST_MESSAGES)
+        _whose(fitted, [fitted.fits[position] for position in places]) + message
+        for message, places in itertools.islice(positions.items(), _MOST_MESSAGES)
     ]
     if hidden := len(positions) - len(messages):
         messages.append(f"{hidden:,} more like these, for other groups or scenarios.")

@@ -267,7 +267,7 @@ def _solve_again(
         number, scenario = position % len(groups), Scenario.of_row(row, tau_error)
         at = scenario.scenario, groups[number].span
         before = signs[at] + dropped[at] * (row["status"] == "relaxed")
-        problems = [Problem.of(number, own, model, scenario) for own in (signs[at], before)]
+        problems = [Problem.of(number, given, model, scenario) for given in (signs[at], before)]
         pending.append((row, scenario, problems))
     solutions = solve_each(groups, (p for *_, problems in pending for p in problems))
     fits = []

@@ -45,10 +45,10 @@ def _table_page(table: JsonSchema) -> Iterator[str]:
             for f in table[part]
         ]
 
-    own = [[table["user_fields"], "", ""]] if table["user_fields"] else []
+    of_user = [[table["user_fields"], "", ""]] if table["user_fields"] else []
     yield from (f"## {table['table']}", f"One row per {table['one_row_per']}.")
     yield _markdown(
-        ["Column", "Type", "Meaning"], [*rows("leading_fields"), *own, *rows("result_fields")]
+        ["Column", "Type", "Meaning"], [*rows("leading_fields"), *of_user, *rows("result_fields")]
     )
 
 

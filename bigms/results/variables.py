@@ -147,8 +147,8 @@ def bind_as_in_survey(
             schema[name] = pl.Date() if wanted == "date" else pl.String()
             values = values.cast(schema[name])
         else:
-            own = describe_type(name, given[name], non_numbers)
-            raise InputError(f"{key}: {own}, but in the survey it is {wanted}.")
+            given_type = describe_type(name, given[name], non_numbers)
+            raise InputError(f"{key}: {given_type}, but in the survey it is {wanted}.")
         steps.append(values.alias(name))
     bound, schema = derived.bind(schema, non_numbers)
     return steps + bound, schema
@@ -165,8 +165,8 @@ def as_level(values: pl.Expr, kind: pl.DataType, expected: pl.DataType) -> pl.Ex
         values = _iso_moments(values, has_zone=kind.time_zone is not None)
     if kind in (expected, pl.String, pl.Null) or (expected == pl.String and kind.is_integer()):
         return values.cast(pl.String) if expected == pl.String else values
-    zones = {getattr(own, "time_zone", None) is None for own in (kind, expected)}
-    if all(own in (pl.Date, pl.Datetime) for own in (kind, expected)) and len(zones) == 1:
+    zones = {getattr(each, "time_zone", None) is None for each in (kind, expected)}
+    if all(each in (pl.Date, pl.Datetime) for each in (kind, expected)) and len(zones) == 1:
         return pl.when(values.cast(expected).cast(kind) == values).then(values.cast(expected))
     return None
 

@@ -43,6 +43,8 @@ def test_flexible_follows_the_bend_and_gives_chances(result):
     for name, end in (("chance", "index_estimate"), ("chance_lower", "lower")):
         np.testing.assert_allclose(found[name], expit(found[end].to_numpy()))
     assert result.coefficients["region"].unique().to_list() == ["smooth"]
+    with pytest.raises(bigms.InputError, match="no coefficients"):
+        result.to_markdown(0)
     by_age = result.effects.filter(variable="age")["chance"]
     assert 0 < by_age.arg_max() < len(by_age) - 1
     assert "at most 1% of the population gets a wrong label" in " ".join(result.summary().split())
