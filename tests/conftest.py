@@ -1,12 +1,14 @@
+import gc
 import os
 import socket
+import zlib
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from bigms.report import page
 from tests.helpers import Workspace
+from tests.reports import draw_reports
 from tests.runtime.s3_server import pointed_at
 
 # Numba's cache does not tell loops with bounds checks from those without, so these get their own.
@@ -21,6 +23,31 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+LONGEST = ("tests/runtime/", "tests/report/", "tests/montecarlo/", "tests/test_", "tests/cli/")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--draw-all", action="store_true", help="draw the report of every run")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: not item.nodeid.startswith(LONGEST))
+
+
+def pytest_collection_finish():
+    # Otherwise every full collection walks all that the tests have imported.
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Besides the tests that ask for it, every tenth quick one draws its reports."""
+    is_of_report = item.path.parent.name == "report"
+    is_asked = item.get_closest_marker("draws") or item.config.getoption("--draw-all")
+    is_sampled = zlib.crc32(item.nodeid.encode()) % 10 == 0 and not item.get_closest_marker("slow")
+    draw_reports(is_of_report or is_asked or is_sampled, has_plotly=is_of_report)
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -30,13 +57,6 @@ def no_real_s3():
         closed.bind(("127.0.0.1", 0))
         with pointed_at(closed.getsockname()[1]):
             yield
-
-
-@pytest.fixture(autouse=True)
-def light_reports(request, monkeypatch):
-    """Every run still draws its report, but only the report's own tests need 2 MB of plotly.js."""
-    if request.path.parent.name != "report":
-        monkeypatch.setattr(page, "packed_plotly", str)
 
 
 @pytest.fixture

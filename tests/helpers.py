@@ -1,5 +1,5 @@
+import functools
 import json
-import subprocess
 import sys
 from pathlib import Path
 
@@ -11,7 +11,9 @@ from polars.testing import assert_frame_equal
 from bigms.job.load import validate_job
 from bigms.job.schema import Job
 from bigms.pipeline.run import run_job
+from bigms.results import manifest
 from bigms.runtime.errors import InputError
+from tests.processes import run_command
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -22,6 +24,8 @@ SECTION_OF = {
     for key in field.annotation.model_fields
 }
 needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="the larger surveys are absent")
+# Reading the packages' metadata is a large part of a small run.
+manifest.package_versions = functools.cache(manifest.package_versions)
 
 
 class Result:
@@ -75,9 +79,8 @@ class Workspace:
         return str(caught.value)
 
 
-def bigms(*arguments, **options):
-    command = [*BIGMS, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
+def bigms(*arguments, cwd=None):
+    return run_command(list(map(str, arguments)), cwd)
 
 
 def assert_same(first, second, tables=("scenarios", "cells", "coefficients", "targets")):

@@ -6,10 +6,13 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
-from bigms.report import markup, page
+from bigms.cli import main
+from tests.reports import draw_reports
 
 DASK = [sys.executable, "-m", "dask"]
 
@@ -67,16 +70,39 @@ class DaskProcesses(ExitStack):
 def exit_code_of(function, *args):
     """Call it in a new process that has bigms imported already."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["tests.helpers", "s3fs"])
-    process = context.Process(target=_with_light_reports, args=(function, *args), daemon=True)
+    context.set_forkserver_preload(["tests.helpers", "formulaic", "s3fs"])
+    process = context.Process(target=_call, args=(dict(os.environ), function, *args))
     process.start()
-    process.join(90)
-    return process.exitcode
+    try:
+        process.join(120)
+        assert process.exitcode is not None, "timed out"
+        return process.exitcode
+    finally:
+        process.kill()
 
 
-def _with_light_reports(function, *args):
-    page.packed_plotly = markup.packed_plotly = str
+def _call(environment, function, *args):
+    os.environ.clear()
+    os.environ.update(environment)
+    draw_reports(False)
     function(*args)
+
+
+def run_command(arguments, cwd=None):
+    """Run `bigms` in a process of its own, without the seconds that its imports take."""
+    with tempfile.TemporaryDirectory() as folder:
+        streams = [Path(folder, name) for name in ("stdout", "stderr")]
+        code = exit_code_of(_command, arguments, cwd or os.getcwd(), streams)
+        return subprocess.CompletedProcess(arguments, code, *(s.read_text() for s in streams))
+
+
+def _command(arguments, cwd, streams):
+    for descriptor, path in enumerate(streams, 1):
+        os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT), descriptor)
+    os.chdir(cwd)
+    sys.argv = ["bigms", *arguments]
+    draw_reports(True)
+    main()
 
 
 def die_at(step):

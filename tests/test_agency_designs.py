@@ -12,6 +12,7 @@ from bigms.job.load import load_job
 from bigms.pipeline.run import run_job
 from tests.helpers import ROOT, Result
 
+pytestmark = pytest.mark.draws
 PAGE = (ROOT / "docs/designs.md").read_text().partition("\n## Public surveys")[2]
 SECTIONS = dict(re.findall(r"^### (.*?)\n(.*?)(?=^### |\Z)", PAGE, re.M | re.S))
 N = 240

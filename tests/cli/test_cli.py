@@ -17,7 +17,8 @@ CHOLESTEROL = ROOT / "jobs/cholesterol.toml"
 
 
 def test_a_run_prints_its_summary_and_nothing_else(tmp_path):
-    done = bigms("run", CHOLESTEROL, cwd=tmp_path)
+    command = [*BIGMS, "run", CHOLESTEROL]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     text = " ".join(done.stdout.split())
     for expected in (

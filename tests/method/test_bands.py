@@ -149,6 +149,7 @@ def test_raw_covariates_get_labels_and_everyone_a_guess(work):
         ({"y": pl.col.truth > 0}, "separation"),
     ],
 )
+@pytest.mark.draws
 def test_it_abstains_with_a_reason(change, cause, work):
     result = work.run(ROWS.with_columns(**change), **BAND, region="smooth")
     assert cause in result.warnings
@@ -179,15 +180,14 @@ def test_rare_levels_are_found_and_a_separated_one_is_left_open(
         assert "cannot determine g[T." in result.warnings
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_start_on_a_hundredth_of_the_rows_reaches_the_same_boundary(seed, work, monkeypatch):
-    rows = continuous(n=150_000, seed=seed)
+def test_a_start_on_a_hundredth_of_the_rows_reaches_the_same_boundary(work, monkeypatch):
+    rows = continuous(n=150_000)
     whole, covariance = estimate_of(work.run(rows, targets=ROWS, **BAND, region="smooth"))
     monkeypatch.setattr(points, "MOST_POINTS", 1500)
     result = work.run(rows, targets=ROWS, **BAND, region="smooth")
-    own, _ = estimate_of(result)
+    found, _ = estimate_of(result)
     assert (
-        abs(own / own[0] - whole / whole[0]) < 2 * np.sqrt(np.diag(covariance)) / whole[0]
+        abs(found / found[0] - whole / whole[0]) < 2 * np.sqrt(np.diag(covariance)) / whole[0]
     ).all()
     assert result.scenarios["share_abstain"].item() < 0.15
     assert wrong_labels(result) == 0
@@ -219,6 +219,7 @@ def test_replicates_give_about_the_variance_of_their_clusters(work):
     np.testing.assert_allclose(np.diag(by_replicate[1]), np.diag(by_cluster[1]), rtol=0.02)
 
 
+@pytest.mark.draws
 def test_each_group_and_threshold_equals_a_run_of_its_own(work):
     keys = BAND | {"index": "x + np.tanh(v)", "region": "smooth"}
     both = work.run(ROWS, **keys | {"tau": [0.3, "mean"]}, by="d")

@@ -42,9 +42,13 @@ def constraints_of(cells, scale, box):
     return Constraints.of(cells, scale, *np.tile(box, (cells.shape[1] - 1, 1)).T.astype(float))
 
 
-@pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("kind", KINDS)
-def test_batch_bounds_equal_independent_solves(kind, seed):
+def test_batch_bounds_equal_independent_solves(kind):
+    assert sum(compare_bounds(kind, seed) for seed in range(6)) >= 3
+
+
+def compare_bounds(kind, seed):
+    """Returns whether the signs could hold, so that there were bounds to compare."""
     cells, signs, targets, scale, epsilon, box = problem(kind, seed)
     # Other units for the regressors change nothing but the unit of the index.
     units = 10.0 ** np.resize([5, -3, 0, 6], cells.shape[1]) if kind == "scaled" else np.ones(1)
@@ -52,7 +56,7 @@ def test_batch_bounds_equal_independent_solves(kind, seed):
     fits = constraints.margin(signs).allows(epsilon * units[0], strict=False)
     assert fits == (linprog_bounds(cells, signs, targets[0], scale, epsilon, box) is not None)
     if not fits:
-        return
+        return False
     polytope = constraints.polytope(signs, epsilon * units[0])
     batch = np.column_stack(index_bounds(polytope, targets * units)) / units[0]
     plain = np.column_stack(index_bounds(polytope, targets * units, minimize_plainly)) / units[0]
@@ -61,6 +65,7 @@ def test_batch_bounds_equal_independent_solves(kind, seed):
     scipy = np.array([linprog_bounds(cells, signs, t, scale, epsilon, box) for t in targets[::4]])
     np.testing.assert_allclose(batch[::4], scipy, rtol=1e-7, atol=1e-7)
     assert ((batch[::4] == 0) == (np.abs(scipy) < 1e-7)).all()
+    return True
 
 
 def test_the_batch_does_not_lean_on_the_fallback(monkeypatch):

@@ -97,6 +97,7 @@ def test_thin_cells_point_to_flexible(work):
     assert 'region = "flexible"' in result.manifest["advice"][0]
 
 
+@pytest.mark.draws
 def test_most_schools_get_a_label_from_raw_covariates(work):
     keys = {"outcome": "api00 >= 700", "cluster": "dnum", "index": "avg_ed + meals + ell + stype"}
     schools = str(ROOT / "jobs/data/api_schools.csv")

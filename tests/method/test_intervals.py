@@ -56,6 +56,7 @@ def test_bins_equal_intervals_made_by_hand(work):
     assert_same(work.run(rows, **keys, bins={"v": EDGES["v"]}), expected)
 
 
+@pytest.mark.draws
 def test_a_top_code_constrains_only_from_below_and_shares_need_whole_cells(work):
     rows = from_counts(
         "low high", (0, 10, 5, 95), (10, 20, 5, 95), (20, 30, 95, 5), (30, None, 95, 5)
@@ -149,6 +150,7 @@ def test_unknown_directions_give_the_union_of_the_known_ones(rule, work):
     assert "is assumed" not in union.warnings
 
 
+@pytest.mark.draws
 def test_automatic_bins_need_no_targets_and_ignore_the_outcome(work):
     rows = survey(0, -1, -2)
     result = work.run(rows, index="u + v + d", bins={"u": "auto", "v": "auto", "d": "auto"})

@@ -49,6 +49,7 @@ def test_a_huge_value_that_would_erase_the_others_is_refused(work):
 
 
 @pytest.mark.parametrize("size", [1e-20, 1e12, 1e20, 1e200])
+@pytest.mark.draws
 def test_an_extreme_target_keeps_its_small_terms(size, work):
     keys = {"index": "x + d", "bounds": {"d": [0, 9]}}
     rows = FITS.filter(d=0).vstack(from_counts("x d", (0.0, 1.0, 1, 1)))

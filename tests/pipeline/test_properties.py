@@ -83,6 +83,7 @@ def test_bounds_only_narrow_as_alpha_and_epsilon_grow(seed, work):
         assert (alone["lower_more"] > alone["lower"] + 1e-3).any()
 
 
+@pytest.mark.draws
 def test_rows_are_read_once_for_any_number_of_scenarios(work, monkeypatch):
     calls, original = [], driver.screened_batches
     monkeypatch.setattr(

@@ -13,6 +13,7 @@ from bigms.pipeline.run import run_job
 from tests.helpers import ROOT, Result, from_counts
 from tests.oracles import fits_strictly
 
+pytestmark = pytest.mark.draws
 JOBS = ROOT / "jobs"
 ADULTS = ("data.where=age >= 20", "model.index=age + female + C(race)")
 
