@@ -62,3 +62,11 @@ def no_real_s3():
 @pytest.fixture
 def work(tmp_path):
     return Workspace(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    from tests.databases import postgres_server
+
+    with postgres_server() as run:
+        yield run

@@ -25,6 +25,7 @@ from bigms.report.page import figure, notebook_html
 from bigms.report.summary import summarize
 from bigms.results import manifest, tables
 from bigms.results.saved import Saved
+from bigms.results.scored_file import write_text
 from bigms.results.scoring import Scoring, as_text
 from bigms.runtime.destination import MANIFEST, real_path
 from bigms.runtime.errors import BigmsWarning
@@ -331,6 +332,62 @@ class Result:
         4
         """
         return export_table(self._saved, "latex", table, scenario, digits, note)
+
+    def to_sql(
+        self,
+        table: str,
+        dialect: Literal["duckdb", "postgres", "sqlite"] = "duckdb",
+        *,
+        scenario: int | None = None,
+        schema: str | None = None,
+    ) -> str:
+        """Write a query that adds `index_estimate` and `best_guess` to the rows of a table.
+
+        Parameters
+        ----------
+        table : str
+            Its name, as it stands. It needs the survey's columns behind the index.
+        dialect : {"duckdb", "postgres", "sqlite"}
+            The database that will run it.
+        scenario : int, optional
+            By default, the first whose region has a best guess.
+        schema : str, optional
+            The schema that holds the table.
+
+        Examples
+        --------
+        >>> result = bigms.fit("jobs/data/resumes.csv", "callback ~ gpa + top", region="logit")
+        >>> result.to_sql("applicants").splitlines()[0]
+        '-- The best guess of scenario 0: region logit, tau 0.5.'
+        """
+        from bigms.results.rule_query import rule_query
+
+        return rule_query(self._saved, table, dialect, scenario, schema)
+
+    def to_scorecard(
+        self, *, scenario: int | None = None, page: PathLike | None = None
+    ) -> pl.DataFrame:
+        """Give whole points for each level or range, a cut-off, and how often that is the rule.
+
+        Parameters
+        ----------
+        scenario : int, optional
+            By default, the first whose region has a best guess.
+        page : path, optional
+            Also writes the card there, as an HTML page to print.
+
+        Examples
+        --------
+        >>> result = bigms.fit("jobs/data/resumes.csv", "callback ~ gpa + top", region="logit")
+        >>> result.to_scorecard().columns
+        ['variable', 'value', 'lower', 'upper', 'points', 'cutoff', 'agreement']
+        """
+        from bigms.report.scorecard import Scorecards
+
+        cards = Scorecards.of(self._saved, scenario)
+        if page is not None:
+            write_text(cards.page(), os.fspath(page), self.folder)
+        return cards.frame()
 
     def save(self, path: PathLike) -> None:
         """Publish the output folder, report included, for `load` and `bigms score`.

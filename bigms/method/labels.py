@@ -9,7 +9,6 @@ import polars as pl
 import scipy
 
 from bigms.job.schema import Decision, Job
-from bigms.method.bands import Band
 from bigms.method.bases import Bounds, Cell, Targets
 from bigms.method.bounds import index_bounds, union_bounds
 from bigms.method.breakdown import breakdown_epsilons
@@ -18,6 +17,7 @@ from bigms.method.constraints import Constraints, Polytope
 from bigms.method.decisions import NO_LABEL, REASONS, decide, uniform_draws
 from bigms.method.fits import Fit, Fitted
 from bigms.method.groups import Group
+from bigms.method.guesses import index_of
 from bigms.method.logit import Logit
 from bigms.method.placing import GroupFormulas, OwnCells
 from bigms.method.ranges import Ranges
@@ -253,10 +253,8 @@ class Labeller:
                     fit.flexible.chances(targets),
                     found.is_withdrawn,
                 )
-            if fit.band:
-                estimate[rows] = _estimates(fit, fit.band, targets, found)
-            elif curve := fit.basis(Flexible):
-                estimate[rows] = curve.band.index(curve.estimates(targets))
+            curve = fit.flexible.estimates(targets).log_odds if fit.flexible else None
+            estimate[rows] = index_of(fit, targets.matrix, curve)
         means = self.own_cells.means[cell] if self.own_cells else np.nan
         is_inferred = (basis != _BY_CELL) & (basis != _NO_BASIS)
         columns = {
@@ -311,17 +309,6 @@ def _decided(fit: Fit, side: Ints, decision: Decision, draws: Floats | None) -> 
     if fit.status == "rejected":
         return np.where(side != 0, labels, NO_LABEL), np.where(side != 0, reasons, _REJECTED)
     return labels, reasons
-
-
-def _estimates(fit: Fit, band: Band, targets: Targets, found: Findings) -> Floats:
-    """The straight boundary's index or, where it is blind, the flexible fit's in its unit."""
-    index = targets.matrix @ band.boundary.coefficients
-    is_far = found.basis == _BY_FLEXIBLE
-    if fit.check and band.boundary.is_free is not None and band.boundary.is_free.any():
-        is_far = band.is_blind(targets.matrix)
-    if fit.flexible and not fit.flexible.fit.failure and is_far.any():
-        index = np.where(is_far, fit.flexible.band.index(fit.flexible.estimates(targets)), index)
-    return np.asarray(index / (abs(band.boundary.coefficients[0]) or 1))
 
 
 def _shown_ends(fit: Fit, targets: Targets, found: Findings) -> Floats:

@@ -33,6 +33,14 @@ def check_file_destination(path: str, model: str, inputs: Iterable[str]) -> None
     require_outside(path, model)
 
 
+def write_text(text: str, path: str, model: str | None = None) -> None:
+    """Write a page or a query, whole or not at all, and not into the model's folder."""
+    if model:
+        require_outside(path, model)
+    store_of(path).make_folder(real_path(path).rpartition("/")[0])
+    store_of(path).write(path, text.encode())
+
+
 def write_stream(frames: Iterator[pl.DataFrame], path: str) -> None:
     first = next(frames)
     if not is_remote(path):
