@@ -74,7 +74,9 @@ def query(dialect, rows, table, sql, postgres):
         return pl.DataFrame(database.sql(sql))
     database = sqlite3.connect(":memory:")
     database.execute(create)
-    values = pl.DataFrame([c.cast(str) if c.dtype == pl.Date else c for c in rows]).rows()
+    values = pl.DataFrame(
+        [c.cast(str) if c.dtype in (pl.Date, pl.Float32) else c for c in rows]
+    ).rows()
     database.executemany(
         f"INSERT INTO {quoted(table)} VALUES ({','.join('?' * rows.width)})", values
     )

@@ -88,10 +88,10 @@ class Finished:
     """Whether the data rejected the model in every fit, and left no label."""
 
 
-def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
-    """Go from the cells' moments to a finished folder."""
+def fit_draft(draft: Draft, stages: Stages) -> tuple[Fitted, list[str]]:
+    """Fit every group in every scenario, and give the warnings about the groups."""
     record, cells, moments = draft.record, draft.cells, draft.moments
-    job, renames, points = record.applied_job, record.renamed_columns, draft.points
+    job, points = record.applied_job, draft.points
     with stages.stage("fit"):
         examples = points.values if points and record.columns.is_pooled else None
         groups, warnings = make_groups(
@@ -103,7 +103,14 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
     flexible = draft.evidence.flexible() if Flexible in bases_of(job.inference) else []
     labels = record.columns.value_labels
     fitted = Fitted.of(job, cells, moments, groups, fits, labels, boundaries, flexible)
-    fitted = replace(fitted, ranges=record.columns.ranges)
+    return replace(fitted, ranges=record.columns.ranges), warnings
+
+
+def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
+    """Go from the cells' moments to a finished folder."""
+    record, moments, points = draft.record, draft.moments, draft.points
+    job, renames = record.applied_job, record.renamed_columns
+    fitted, warnings = fit_draft(draft, stages)
     with stages.stage("label"):
         draft.targets.prepare(stages, f"{staging}/{SCRATCH}")
         counts, shares, target_files = label_targets(
@@ -114,9 +121,9 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
         tables = {MOMENTS.file: MOMENTS.frame(moments.columns)}
         if job.model.logit:
             tables[LOGIT.file] = logit_table(fitted, draft.evidence.logit_spreads(fitted), renames)
-        if boundaries:
+        if fitted.boundaries:
             tables[BOUNDARIES.file] = boundary_table(fitted, renames)
-        if flexible:
+        if fitted.flexible:
             tables |= flexible_tables(fitted, renames)
         if points:
             values = points.values.rename(renames, strict=False)

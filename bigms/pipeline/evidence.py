@@ -46,8 +46,7 @@ def boundary_steps(
     if sampled is None:
         return {}
     values, by = sampled.points.values, plan.job.model.by
-    spans, keys = group_spans(values, by), group_keys(values, by)
-    needed: dict[BoundaryKey, Estimator] = {}
+    keys, needed = group_keys(values, by), dict[BoundaryKey, Estimator]()
     places = [describe_cell(key) for key in keys.iter_rows(named=True)] or [""]
     for group, place in enumerate(places):
         share, where = float(sampled.share_of_ones[group]), place and f" with {place}"
@@ -56,6 +55,16 @@ def boundary_steps(
                 needed[BoundaryKey(band.name, scenario.tau, group)] = band.estimator
     if not needed:
         return {}
+    formulas, samples = start_samples(plan, sampled)
+    m = sampled.n_imputations
+    return (yield from fit_boundaries(needed, formulas, samples, m, cell_sums, stages))
+
+
+def start_samples(plan: Plan, sampled: Sampled) -> tuple[GroupFormulas, list[Sample]]:
+    """Freeze each group's formula, and give the regressors that its boundaries start from."""
+    values, by = sampled.points.values, plan.job.model.by
+    spans, keys = group_spans(values, by), group_keys(values, by)
+    places = [describe_cell(key) for key in keys.iter_rows(named=True)] or [""]
     is_example = first_of_each_level(plan.index, values, len(by))
     whole = fit_regressors(plan.index, examples := values.filter(is_example))[0]
     codes, regressors, samples = whole.level_codes(examples), [], []
@@ -67,8 +76,7 @@ def boundary_steps(
             raise InputError(f"For {places[group]}: {error.cause}", error.advice) from None
         samples.append(_start_sample(regressors[-1], sampled, group, span, is_example[span]))
     formulas = GroupFormulas(keys, regressors, [formula is not whole for formula in regressors])
-    m = sampled.n_imputations
-    return (yield from fit_boundaries(needed, formulas, samples, m, cell_sums, stages))
+    return formulas, samples
 
 
 def flexible_steps(

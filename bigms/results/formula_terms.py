@@ -62,14 +62,14 @@ def products_of(regressors: Regressors, coefficients: Floats) -> Iterator[Produc
         yield from _general_products(regressors, coefficients)  # type: ignore[arg-type]
         return
     yield Product([], [], coefficients[1])
-    rest = iter(np.delete(coefficients, 1).tolist())
+    rest = np.delete(coefficients, 1).tolist()
     for name in regressors.variables:
         if name in regressors.levels:
             levels = regressors.levels[name].to_list()
-            by_level = np.array([0, *(next(rest) for _ in levels[1:])], float)
+            by_level = np.array([0, *(rest.pop(0) for _ in levels[1:])], float)
             yield Product([], [(Node("column", [name]), levels)], by_level)
         else:
-            yield Product([Node("column", [name])], [], next(rest))
+            yield Product([Node("column", [name])], [], np.array(rest.pop(0)))
 
 
 def _general_products(regressors: "GeneralRegressors", given: Floats) -> Iterator[Product]:

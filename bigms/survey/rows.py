@@ -107,6 +107,10 @@ class RowPlan:
             rows = rows.with_columns(step)
         # Unlike select, with_columns gives a constant its full length.
         rows = rows.with_columns(**self.outputs).select(*self.outputs, *self.joined, *watched)
+        return self.in_cells(rows)
+
+    def in_cells(self, rows: pl.LazyFrame) -> pl.LazyFrame:
+        """Add the cells' columns to rows that have the covariates."""
         value_of = {name: pl.col(key) for key, name in self.values.items()}
         rows = rows.with_columns(**{b.key: value_of[b.name].cast(pl.Float64) for b in self.bins})
         ends = {
