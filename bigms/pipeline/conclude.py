@@ -35,6 +35,7 @@ from bigms.results.writing import (
     flexible_tables,
     label_targets,
     logit_table,
+    population_shares,
     scenario_table,
 )
 from bigms.runtime.arrays import Floats
@@ -54,7 +55,8 @@ class Evidence(Protocol):
 
     def logit_spreads(self, fitted: Fitted) -> list[Spread]: ...
 
-    def shares(self, fitted: Fitted) -> Floats: ...
+    def row_shares(self, fitted: Fitted) -> Floats | None:
+        """Weigh the labels of all rows, where the points or cells cannot stand for them."""
 
     @property
     def n_scanned(self) -> int:
@@ -116,7 +118,11 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
         counts, shares, target_files = label_targets(
             draft.targets, fitted, points, renames, stages, staging
         )
-        tally = Tally(counts, draft.evidence.shares(fitted) if shares is None else shares)
+        if (of_rows := draft.evidence.row_shares(fitted)) is not None:
+            shares = of_rows
+        tally = Tally(
+            counts, population_shares(fitted, points, stages) if shares is None else shares
+        )
     with stages.stage("write"):
         tables = {MOMENTS.file: MOMENTS.frame(moments.columns)}
         if job.model.logit:

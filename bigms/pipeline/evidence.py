@@ -21,7 +21,6 @@ from bigms.method.logit import Spread
 from bigms.method.placing import GroupFormulas
 from bigms.method.scenarios import bases_of, list_scenarios
 from bigms.pipeline.plan import Plan
-from bigms.results.writing import population_shares
 from bigms.runtime.arrays import Bools, Floats
 from bigms.runtime.errors import InputError
 from bigms.runtime.tasks import Stages
@@ -156,10 +155,9 @@ class RowEvidence:
     def logit_spreads(self, fitted: Fitted) -> list[Spread]:
         return logit_spreads(self.survey, fitted)
 
-    def shares(self, fitted: Fitted) -> Floats:
+    def row_shares(self, fitted: Fitted) -> Floats | None:
         if self.sampled is None or self.sampled.gives_shares:
-            points = self.sampled.points if self.sampled else None
-            return population_shares(fitted, points, self.driver.stages)
+            return None
         job = fitted.job.model_dump_json(include={"data", "model", "inference", "decision"})
         files = [(part.file.path, identity_of(part.file)) for part in self.plan.survey.parts]
         shares = Shares(Labeller.of(fitted).without_id(), cases_of(fitted), (job, files))

@@ -21,8 +21,6 @@ from bigms.results.saved import Saved
 from bigms.results.tables import LOGIT, SCENARIOS, renames
 from bigms.results.targets import plan_targets
 from bigms.results.variables import SurveyVariables
-from bigms.results.writing import population_shares
-from bigms.runtime.arrays import Floats
 from bigms.runtime.destination import check_destination
 from bigms.runtime.errors import InputError
 from bigms.runtime.progress import Observer
@@ -62,7 +60,7 @@ def refit_job(saved: Saved, job: Job, executor: Executor) -> Finished:
         }
     )
 
-    evidence = _SavedEvidence(saved, stages)
+    evidence = _SavedEvidence(saved)
     draft = Draft(record, saved.index, saved.cells, saved.moments, saved.points, targets, evidence)
     with publishing(job.output.folder) as staging:
         return conclude(draft, stages, staging)
@@ -73,7 +71,6 @@ class _SavedEvidence:
     """The evidence that a saved folder holds."""
 
     saved: Saved
-    stages: Stages
     n_scanned = 0
 
     def boundaries(self, needed: Collection[BoundaryKey]) -> Boundaries:
@@ -97,8 +94,8 @@ class _SavedEvidence:
             found.append(Spread(errors**2, covariance))
         return found
 
-    def shares(self, fitted: Fitted) -> Floats:
-        return population_shares(fitted, self.saved.points, self.stages)
+    def row_shares(self, fitted: Fitted) -> None:
+        return None
 
 
 def _without_rows(record: manifest.Manifest, job: Job) -> Iterator[str]:

@@ -18,6 +18,7 @@ from bigms.method.flexible_tables import to_tables
 from bigms.method.groups import Group, are_small
 from bigms.method.labels import COUNTS, SHARES, Case, Labelled, Labeller, cases_of, weigh_cells
 from bigms.method.logit import Spread
+from bigms.method.placing import positions_in
 from bigms.method.scenarios import SETTINGS
 from bigms.results.tables import (
     BOUNDARIES,
@@ -67,13 +68,12 @@ def label_targets(
 ) -> tuple[Ints, Floats | None, list[str]]:
     """Label and write the targets.
 
-    Returns the counts, the shares if the targets are the whole population, and the files' names.
+    Returns the counts, the shares if the targets are the survey's points, and the files' names.
     """
     n_threads = stages.executor.n_threads
     observed = points.values.filter(points.weight > 0) if points else fitted.cells
     targets, blocks = plan.blocks(observed, n_threads)
-    is_population = points and points.is_complete and plan.are_observed
-    weight = points.weight[points.weight > 0] if points and is_population else None
+    weight = points.weight[points.weight > 0] if points and plan.are_observed else None
     cases = cases_of(fitted)
     # Use as few tasks as will fill the workers, since each task rebuilds its block's regressors.
     n_lots = min(len(cases), math.ceil(2 * n_threads / len(blocks)))
@@ -93,8 +93,9 @@ def label_targets(
         shares[labelled.scenario] += labelled.weights
         files.append(name)
     require_unchanged(part.file for part in plan.parts)
-    shares /= [[group.moments.total_weight] for group in fitted.groups]
-    return counts, shares if is_population else None, files
+    if weight is None:
+        return counts, None, files
+    return counts, shares / np.bincount(positions_in(fitted.keys, observed), weight)[:, None], files
 
 
 def population_shares(fitted: Fitted, points: Points | None, stages: Stages) -> Floats:
