@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from bigms.method.labels import Labeller, cases_of
-from bigms.report.charts import INK, Chart, Spec, blank, frame, rule_at, titled
+from bigms.method.chances import CHANCES
+from bigms.method.labels import Labeller
+from bigms.report.charts import GRID, INK, Chart, Spec, blank, frame, titled
 from bigms.report.reading import FitView
 from bigms.report.respondents import Covariate, rounded
 from bigms.report.rule import Form, product
@@ -43,72 +44,36 @@ def boundary_chart(form: Form, fit: FitView, n_steps: int = _STEPS) -> Chart:
         return blank(_TITLE, "This fit has no band along a continuous variable.")
     places = {key: _steps(form, c, n_steps).tolist() for key, c in zip("xy", axes, strict=False)}
     across, *up = (titled(title(fit.record, each.name)) for each in axes)
-    ticks = {"ticks": "outside", "layer": "above traces", "gridcolor": "rgba(28,36,48,0.13)"}
-    across |= ticks | {"range": [places["x"][0], places["x"][-1]]}
+    grid = {"ticks": "outside", "gridcolor": "#8a929c" if up else GRID}
+    across |= grid | {"range": [places["x"][0], places["x"][-1]]}
     if up:
-        layout = frame(320, across, up[0] | ticks | {"range": [places["y"][0], places["y"][-1]]})
+        layout = frame(320, across, up[0] | grid | {"range": [places["y"][0], places["y"][-1]]})
         data = [*_areas(fit, places)]
-        # Plotly draws its grid beneath a filled contour.
-        layout["shapes"] = [
-            rule_at(cut, key, line={"color": ticks["gridcolor"], "width": 1})
-            for key, covariate in zip("xy", axes, strict=True)
-            for cut in _ticks(covariate, layout[f"{key}axis"])
-        ]
     else:
         chance = titled("Chance") | {"tickformat": ".0%", "rangemode": "tozero"}
         yaxis = chance if fit.has_chances else titled(f"Log-odds, less those of {fit.threshold}")
         layout, data = frame(320, across, yaxis), [*_ribbon(fit, places)]
-    limits = [
-        "Each axis spans about the middle 98% of the population. Corners may hold few people."
-    ]
+    limits = ["Each axis spans about 98% of the population. Corners may hold few people."]
     if fit.row["status"] == "relaxed":
         limits.append("The model was relaxed, so no confidence level vouches for the band.")
     return Chart(_TITLE, data, layout, limits)
 
 
-def _ticks(covariate: Covariate, axis: Spec) -> list[float]:
-    """Give an axis round ticks, and return them."""
-    (low, high), step = axis["range"], covariate.step
-    unit = next(
-        k * step
-        for k in (1, 2, 5, 10, 20, 50, 100, 200, 1e3)
-        if high - low <= 8 * k * step or k == 1e3
-    )
-    axis["tickvals"] = rounded(
-        np.arange(math.ceil(low / unit), high / unit + 1e-9) * unit, unit
-    ).tolist()
-    return list(axis["tickvals"])
-
-
 def _areas(fit: FitView, places: Spec) -> Iterator[Spec]:
     """A `z` beyond ±1 is a label."""
-    grid = {
-        "type": "contour",
-        "hoverinfo": "skip",
-        "showlegend": False,
-        "showscale": False,
-    } | places
+    # The grid lies beneath a contour, and shows through it.
+    grid = places | {"type": "contour", "opacity": 0.88, "hoverinfo": "skip"}
+    grid |= {"showlegend": False, "showscale": False}
     above, below = LOOKS[Verdict.ABOVE].fill, LOOKS[Verdict.BELOW].fill
-    layers = {
-        "unchecked": [_WITHDRAWN_FILL, _OPEN_FILL, _WITHDRAWN_FILL],
-        "labels": [below, "rgba(0,0,0,0)" if fit.is_checked else _OPEN_FILL, above],
-    }
-    for part, fills in [*layers.items()][not fit.is_checked :]:
-        scale = [[(step + end) / 3, fill] for step, fill in enumerate(fills) for end in (0, 1)]
-        levels = {"start": -1, "end": 1, "size": 2, "showlines": False}
-        trace = {"meta": part, "contours": levels, "colorscale": scale, "zmin": -3, "zmax": 3}
-        if part == "labels" and fit.is_checked:
-            # A contour paints each level over the last, so a clear one would hide nothing.
-            for fill, operation, value in ((below, ">", -1), (above, "<", 1)):
-                contours = {"type": "constraint", "operation": operation, "value": value}
-                yield grid | {
-                    "meta": part,
-                    "contours": contours,
-                    "fillcolor": fill,
-                    "line": {"width": 0},
-                }
-        else:
-            yield grid | trace
+    if fit.is_checked:
+        yield grid | _three_levels("unchecked", [_WITHDRAWN_FILL, _OPEN_FILL, _WITHDRAWN_FILL])
+        # Plotly shades what a constraint rules out, and leaves the rest clear.
+        for fill, operation, value in ((below, ">", -1), (above, "<", 1)):
+            contours = {"type": "constraint", "operation": operation, "value": value}
+            shading = {"contours": contours, "fillcolor": fill, "line": {"width": 0}}
+            yield grid | shading | {"meta": "labels"}
+    else:
+        yield grid | _three_levels("labels", [below, _OPEN_FILL, above])
     line = {"color": INK, "width": 2, "dash": "dash"}
     zero = {"start": 0, "end": 0, "size": 1, "coloring": "none"}
     yield grid | {"meta": "index", "contours": zero, "line": line}
@@ -119,6 +84,12 @@ def _areas(fit: FitView, places: Spec) -> Iterator[Spec]:
         marker = {"symbol": "square", "size": 14, "color": fill}
         yield key | {"mode": "markers", "name": name, "marker": marker}
     yield key | {"mode": "lines", "name": "Best guess", "line": line}
+
+
+def _three_levels(part: str, fills: list[str]) -> Spec:
+    scale = [[(step + end) / 3, fill] for step, fill in enumerate(fills) for end in (0, 1)]
+    levels = {"start": -1, "end": 1, "size": 2, "showlines": False}
+    return {"meta": part, "contours": levels, "colorscale": scale, "zmin": -3, "zmax": 3}
 
 
 def _ribbon(fit: FitView, places: Spec) -> Iterator[Spec]:
@@ -141,29 +112,17 @@ def boundary_figure(fit: FitView) -> Chart:
     axes = axes_of(form, fit)
     knots = [pl.Series(c.name, chart.data[0][key]) for c, key in zip(axes, "xy", strict=False)]
     people = form.completed(product(knots[::-1]))
-    cases = [
-        case
-        for case in cases_of(fitted)
-        if any(fits[0].scenario.scenario == fit.row["scenario"] for fits in case)
-    ]
-    labelled = Labeller.of(fitted).without_id().label(people, cases)
-    found = next(each.columns for each in labelled if each.scenario == fit.row["scenario"])
+    case = [fitted.by_scenario[fit.row["scenario"]]]
+    found = next(Labeller.of(fitted).without_id().label(people, [case])).columns
     is_found = (found["reason"] == "bounds").to_numpy()
     side = np.where(is_found, 2 * found["label"].fill_null(0).to_numpy() - 1, 0)
     parts = {"labels": 2 * side, "index": found["index_estimate"]}
     parts["unchecked"] = 2 * ((side != 0) | found.get("is_withdrawn", False))
     if len(axes) == 1:
         middle = fit.row["tau"] if fit.has_chances else 0
-        parts |= {
-            name: np.where(side == sign, middle, np.nan)
-            for name, sign in (("above", 1), ("below", -1))
-        }
+        parts["above"], parts["below"] = (np.where(side == s, middle, np.nan) for s in (1, -1))
         if fit.has_chances:
-            parts |= {
-                "index": found["chance"],
-                "lower": found["chance_lower"],
-                "upper": found["chance_upper"],
-            }
+            parts["index"], parts["lower"], parts["upper"] = (found[name] for name in CHANCES)
         elif band := solved.band:
             matrix = form.group.regressors.evaluate(people)[0]
             index, reach = matrix @ band.boundary.coefficients, band.reaches(matrix)

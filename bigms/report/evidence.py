@@ -21,7 +21,8 @@ from bigms.report.charts import (
     titled,
     width_beside,
 )
-from bigms.report.reading import FitView, spread
+from bigms.report.reading import FitView
+from bigms.report.verdicts import spread
 from bigms.report.wording import cell_levels, equations, percent
 from bigms.runtime.text import count
 

@@ -38,11 +38,11 @@ def target_columns(fit: FitView, rows: Ints) -> list[Column]:
     if "chance" in results and results["chance"].count():
         names = {"chance": "Chance", "chance_lower": "Chance from", "chance_upper": "Chance to"}
         columns += [Column(name, "share", results[key]) for key, name in names.items()]
-    if not fit.is_flexible:
+    if not (fit.is_flexible or fit.has_telling_bounds):
         columns += [Column(f"{e.title()} bound", "bound", results[e]) for e in ("lower", "upper")]
-        if "best_guess" in results:
-            guess = pl.Series(["below", "above"]).gather(results["best_guess"])
-            columns.append(Column("Best guess", "text", guess))
+    if "best_guess" in results and not fit.is_flexible:
+        guess = pl.Series(["below", "above"]).gather(results["best_guess"])
+        columns.append(Column("Best guess", "text", guess))
     columns.append(Column("Cell's share", "share", results["cell_share"]))
     columns.append(Column("Cell's rows", "count", results["cell_rows"]))
     flags = {"is_withdrawn": "Withdrawn", "is_extrapolated": "Extrapolated"}

@@ -129,16 +129,19 @@ def label_shares(centre: FitView) -> Chart:
             [fit.title, f"{name}: {text} of the population"]
             for fit, text in zip(fits, texts, strict=True)
         )
-        texts = [text * (share >= 0.05) for text, share in zip(texts, shares, strict=True)]
+        texts = [text * (share >= 0.12) for text, share in zip(texts, shares, strict=True)]
         place = {"x": shares, "y": list(range(len(fits))), "width": 0.85, "orientation": "h"}
-        data.append(bars(SHARE_VERDICTS[key], name, text=texts, **place, **hover(lines)))
+        data.append(
+            bars(
+                SHARE_VERDICTS[key], name, text=texts, constraintext="none", **place, **hover(lines)
+            )
+        )
 
     names = [_name(fit) for fit in fits]
     whose = "group" if job.model.by else "population"
     xaxis = titled(f"Share of {whose}") | {"tickformat": ".0%", "range": [0, 1]}
     height, positions = len(fits) * (28 if len(fits) <= 30 else 22), [fit.position for fit in fits]
     layout = frame(height, xaxis, row_axis(names), barmode="stack", meta=positions)
-    layout["uniformtext"] = {"minsize": 12, "mode": "hide"}
     limits = []
     if len(fits) < folder.scenarios.height:
         limits.append(f"These are {len(fits)} of the {folder.scenarios.height:,} fits.")
@@ -146,7 +149,7 @@ def label_shares(centre: FitView) -> Chart:
         limits.append("The shares include labels that the decision rule gave to open cells.")
     over = ["scenarios"] * (folder.n_scenarios > 1 or not job.model.by)
     title = f"Labels across {' and '.join(over + ['groups'] * bool(job.model.by))}"
-    return Chart(title, data, layout, limits, width_beside(names, 120))
+    return Chart(title, data, layout, limits, width_beside(names, 340))
 
 
 def _name(fit: FitView) -> str:

@@ -138,9 +138,16 @@ class Trial {
     const [person, { axes }] = [this.person, this.rule];
     const { x, y } = data[0];
     const isCurved = this.rule.isChecked || !this.rule.band;
-    const nodes = (y ?? [null]).map((b) =>
-      x.map((a) => ({ at: [a, b], ...this.judge({ ...person, [axes[0]]: a, ...(y && { [axes[1]]: b }) }) })),
-    );
+    const held = this.form.controls.filter(({ name }) => !axes.includes(name));
+    const key = JSON.stringify(held.map(({ name }) => person[name]));
+    if (this.sliced?.key !== key) {
+      const node = (...at) => {
+        const moved = Object.fromEntries(axes.map((name, k) => [name, at[k]]));
+        return { at, ...this.judge({ ...person, ...moved }) };
+      };
+      this.sliced = { key, nodes: (y ?? [null]).map((b) => x.map((a) => node(a, b))) };
+    }
+    const { nodes } = this.sliced;
     // How many half-widths clear of τ, on the side that the label has, so that edges are smooth.
     const clear = (side, estimates) => {
       const ratios = estimates.filter(Boolean).map(({ middle, reach }) => middle / reach);
@@ -179,7 +186,6 @@ class Trial {
     const place = { x: [person[axes[0]]], y: [y ? person[axes[1]] : along(this.judge(person), 0)] };
     data.push({ type: "scatter", mode: "markers", name: "This person", hoverinfo: "skip", marker, ...place });
 
-    const held = this.form.controls.filter(({ name }) => !axes.includes(name));
     const text = ({ name, title, values, texts }) =>
       `${title} = ${values ? texts[values.indexOf(person[name])] : person[name]}`;
     const slice = held.length ? `This is the slice with ${held.map(text).join(", ")}.` : "";

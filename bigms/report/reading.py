@@ -2,15 +2,13 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar, cast, get_args
+from typing import Any, get_args
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 import pyarrow.parquet
 
 from bigms.job.schema import DesignName
@@ -23,6 +21,7 @@ from bigms.method.regions import Region
 from bigms.method.scenarios import REGIONS, bases_of
 from bigms.report.respondents import Covariate, Respondents
 from bigms.report.summary import basis_shares
+from bigms.report.verdicts import TargetVerdicts, comparable, opened, read_targets, spread
 from bigms.report.wording import (
     Verdict,
     cell_levels,
@@ -31,7 +30,6 @@ from bigms.report.wording import (
     number,
     setting_percent,
     share_names,
-    verdict_of,
     whole_shares,
 )
 from bigms.results.manifest import Manifest, group_of
@@ -43,50 +41,16 @@ from bigms.results.tables import (
     EFFECTS,
     LOGIT,
     SCENARIOS,
-    TARGETS,
     Layout,
     result_name,
 )
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.errors import InputError
-from bigms.runtime.storage import open_parquet
-from bigms.runtime.text import first_line, level_text
+from bigms.runtime.text import level_text
 
 MOST_TARGETS = 1_200_000
-_MOST_PARTS, _MOST_READ_WHOLE = 64, 50_000
+_MOST_READ_WHOLE = 50_000
 _SETTINGS = {"tau": "τ", "alpha": "α", "epsilon": "ε", "region": "region", "design": "design"}
-_RESULTS = (
-    *("lower", "upper", "label_basis", "best_guess", "is_extrapolated", "opposes_cell"),
-    *("chance", "chance_lower", "chance_upper", "is_withdrawn"),
-)
-_MOST_CARRIED, _MOST_WITH_CARRIED = 5, 200_000
-Item = TypeVar("Item")
-
-
-def spread(items: Sequence[Item], most: int) -> list[Item]:
-    """Pick at most so many items, evenly spaced from the first to the last."""
-    places = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
-    return [items[place] for place in places.tolist()]
-
-
-class TargetVerdicts(NamedTuple):
-    columns: dict[str, pl.Series]
-    """By the user's names."""
-    verdicts: pl.Series
-    results: pl.DataFrame
-    """Those of `_RESULTS` that the folder has, with its own cell's `cell_share` and `cell_rows`."""
-
-    def take(self, rows: Ints) -> "TargetVerdicts":
-        """The rows must be distinct and in order."""
-        if len(rows) == len(self.verdicts):
-            return self
-        if len(rows) and rows[-1] - rows[0] < len(rows):
-            span = slice(int(rows[0]), int(rows[-1]) + 1)
-            columns = {name: values[span] for name, values in self.columns.items()}
-            return TargetVerdicts(columns, self.verdicts[span], self.results[span])
-        places = pl.Series(rows, dtype=pl.UInt32)
-        columns = {name: values.gather(places) for name, values in self.columns.items()}
-        return TargetVerdicts(columns, self.verdicts.gather(places), self.results[places])
 
 
 class FolderView:
@@ -152,7 +116,7 @@ class FolderView:
         """One scenario's rows of a table. A small table is read once, for all scenarios."""
         scenarios, frame = self._tables.get(layout.name, ((), pl.DataFrame()))
         if scenario not in scenarios:
-            with _opened(self.saved.files_of(layout)[0]) as file:
+            with opened(self.saved.files_of(layout)[0]) as file:
                 is_small = file.metadata.num_rows <= _MOST_READ_WHOLE
                 groups = range(file.num_row_groups)
                 read = file.read_row_groups(
@@ -260,26 +224,13 @@ class FolderView:
         return found.take(np.flatnonzero(groups == group)) if self.keys.width else found
 
     def _read_targets(self, scenario: int) -> TargetVerdicts:
-        prefix = f"{self.saved.folder}/{TARGETS.file}/part-{scenario:04}-"
-        paths = [path for path in self.saved.files_of(TARGETS) if path.startswith(prefix)]
-        n_parts = min(max(len(paths) * MOST_TARGETS // max(self.n_targets, 1), 1), _MOST_PARTS)
-        parts = []
-        with _opened(paths[0]) as file:
-            names, results = self._wanted(file.schema_arrow)
-        texts = ["reason", *(stored for stored, name in results.items() if name == "label_basis")]
-        for path in spread(paths, n_parts):
-            with _opened(path, read_dictionary=texts) as file:
-                read = file.read([*names, *results, "label", "reason"])
-            parts.append(cast("pl.DataFrame", pl.from_arrow(read, rechunk=False)))
-            if sum(map(len, parts)) > 2 * MOST_TARGETS:
-                break
-        frame = pl.concat(parts, how="vertical_relaxed")
-        verdicts = frame.select(verdict_of(pl.col("label"), pl.col("reason"))).to_series()
-        columns = {name: _plain(frame.get_column(stored)) for stored, name in names.items()}
-        found = {name: frame.get_column(stored) for stored, name in results.items()}
+        columns, verdicts, results = read_targets(
+            self.saved, scenario, self.n_targets, MOST_TARGETS
+        )
         if self._cells_of_targets is None or self._cells_of_targets.shape[1] != len(verdicts):
             # Every scenario has the same targets.
             self._cells_of_targets = self._cells_of(columns, verdicts)
+        found = results.to_dict()
         for name, values in zip(("cell_share", "cell_rows"), self._cells_of_targets, strict=True):
             found[name] = pl.Series(values, nan_to_null=True)
         found["opposes_cell"] = found["cell_rows"].is_not_null() & found.get("opposes_cell", False)
@@ -295,21 +246,6 @@ class FolderView:
         is_scored = verdicts.to_numpy() != Verdict.UNSCORABLE
         place = np.where(is_scored, cells.find(pl.DataFrame(values)), -1)
         return np.array([np.where(np.isnan(n_rows), np.nan, cells.means)[place], n_rows[place]])
-
-    def _wanted(self, schema: pa.Schema) -> tuple[dict[str, str], dict[str, str]]:
-        """The user's columns and the results to read, each with its proper name."""
-        model, given = self.record.job.model, schema.names[len(TARGETS.leading) :]
-        given = given[: given.index("lower")]
-        names = {self.record.stored_name(n): n for n in (*self.covariates, *model.by, *model.cells)}
-        # Others, such as an id, help a reader to find a target, but can be slow to read.
-        others = [n for n in given if n not in names and _is_simple(schema.field(n).type)]
-        others = others[: _MOST_CARRIED * (self.n_targets <= _MOST_WITH_CARRIED)]
-        names |= {name: name for name in others}
-        results = {result_name(name, given): name for name in _RESULTS}
-        return (
-            {stored: names[stored] for stored in given if stored in names},
-            {stored: name for stored, name in results.items() if stored in schema.names},
-        )
 
     def _named(self, table: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
         return pl.DataFrame([table.get_column(self.record.stored_name(n)).rename(n) for n in names])
@@ -447,6 +383,15 @@ class FitView:
         return self.folder.respondents.with_edges(cells)
 
     @cached_property
+    def has_telling_bounds(self) -> bool:
+        """Whether a bound could spell out a small cell's covariates, or a bin's exact edge."""
+        is_small = self.all_cells["n_rows"].to_numpy() < self.folder.floor
+        is_telling = (
+            self.folder.respondents.edges or self.all_cells["sign"].to_numpy()[is_small].any()
+        )
+        return Bounds in self.region.bases and bool(is_telling)
+
+    @cached_property
     def coefficients(self) -> pl.DataFrame:
         return self.rows_of(self.folder.table(COEFFICIENTS, self.row["scenario"]))
 
@@ -539,43 +484,9 @@ def _short(value: float | str) -> str:
     return value if isinstance(value, str) else number(value, 6)
 
 
-def _plain(values: pl.Series) -> pl.Series:
-    """Convert values to a type that sorts and prints as the survey's cells do."""
-    values = values.rename("")
-    if values.dtype == pl.Boolean:
-        return values.cast(pl.Int64)
-    if values.dtype.is_decimal():
-        return values.cast(pl.Float64)
-    return values.cast(pl.String) if values.dtype in (pl.Categorical, pl.Enum) else values
-
-
-def comparable(values: pl.Series, known: pl.DataType) -> pl.Series:
-    """Convert a target's values so that they match a survey's column of the known type."""
-    if values.dtype == known:
-        return values
-    if values.dtype == pl.Float32:
-        values = values.cast(pl.String)
-    return values.cast(pl.Float64 if known.is_numeric() else pl.String, strict=False)
-
-
-def _is_simple(kind: pa.DataType) -> bool:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    tests = ("integer", "floating", "boolean", "date", "string", "large_string", "string_view")
-    return any(getattr(pa.types, f"is_{test}")(kind) for test in tests)
-
-
 def _may_hold(file: pyarrow.parquet.ParquetFile, row_group: int, scenario: int) -> bool:
     known = file.metadata.row_group(row_group).column(0).statistics
     return known is None or not known.has_min_max or known.min <= scenario <= known.max
-
-
-@contextmanager
-def _opened(path: str, **options: Any) -> Iterator[pyarrow.parquet.ParquetFile]:
-    try:
-        with open_parquet(path, **options) as file:
-            yield file
-    except (OSError, pa.ArrowException) as error:
-        raise InputError(f"Cannot read {path}: {first_line(error)}.") from None
 
 
 def default_fit(folder: FolderView) -> int:

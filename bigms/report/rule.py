@@ -333,15 +333,10 @@ def _blurred(view: FitView, fit: Fit, group: Group, is_outer: bool) -> list[Poly
 
 def blurred_coefficients(view: FitView) -> Floats | None:
     """Wider bounds on the terms, where the true ones could spell out a respondent's values."""
-    cells, folder = view.all_cells, view.folder
-    is_at_risk = (
-        folder.respondents.edges
-        or cells["sign"].to_numpy()[cells["n_rows"].to_numpy() < folder.floor].any()
-    )
-    if not is_at_risk or view.is_rejected or not view.region.has_index:
+    if not view.has_telling_bounds or view.is_rejected:
         return None
     try:
-        fitted, fit = folder.solved(view)
+        fitted, fit = view.folder.solved(view)
     except InputError:
         return np.tile([[-np.inf], [np.inf]], view.coefficients.height)
     group = fitted.groups[fit.group]

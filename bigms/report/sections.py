@@ -189,7 +189,9 @@ def _targets(fit: FitView, room: int) -> Html | None:
         return _section(fit, "targets", "The targets", hidden)
     source = "a row of the job's table" if wanted.source else "a combination of the covariates"
     lead = f"A target is {source}{', on the grid' * (wanted.grid is not None)}."
-    if fit.region.has_index:
+    if fit.has_telling_bounds:
+        lead += " Its bounds are left out, since they could spell out a respondent's values."
+    elif fit.region.has_index:
         lead += (
             " The bounds are on the index, not on the chance: a target is above the threshold if "
             "both are at least 0, and below if both are at most 0."

@@ -27,6 +27,7 @@ function cellText(kind, value) {
 function saveCsv(node, what, rows) {
   const field = (value) => {
     if (typeof value === "number" && Math.abs(value) >= ENDLESS) return value > 0 ? "Inf" : "-Inf";
+    if (value === "∞" || value === "−∞") return value === "∞" ? "Inf" : "-Inf";
     let text = String(value ?? "");
     if (FORMULA.test(text) && !NUMBER.test(text)) text = `'${text}`;
     return /[",;\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from bigms.report.reading import FitView, comparable
+from bigms.report.reading import FitView
 from bigms.report.respondents import Covariate
+from bigms.report.verdicts import comparable
 from bigms.report.wording import Verdict, has_names, in_words, level, title
 from bigms.runtime.arrays import Bools, Floats, Ints
 

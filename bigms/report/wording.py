@@ -1,6 +1,5 @@
 """How the report writes numbers, the user's values, and its verdict on a target."""
 
-import math
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -34,7 +33,7 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def bound(value: float) -> str:
-    return "unbounded" if math.isinf(value) else number(value, 6)
+    return number(value, 6).replace("-inf", "−∞").replace("inf", "∞")
 
 
 def percent(share: float) -> str:

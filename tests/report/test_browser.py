@@ -186,6 +186,7 @@ def test_targets_are_filtered_sorted_copied_and_saved(work, show):
     assert [row[0] for row in rows(page, ".targets tbody")] == ["4", "4", "5", "5"]
     lines = saved_rows(page, ".targets")[1]
     assert "-Inf" in lines[1]
+    assert saved_rows(page, ".coefficients")[1][-1][1:] == ["-Inf", "Inf"]
     control(page, "x to").fill("3")
     assert "Try a person" in page.inner_text(".targets:visible [role=status]")
 

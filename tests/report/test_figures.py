@@ -121,7 +121,7 @@ def test_what_is_unbounded_is_drawn_so(work):
     assert [trace["x"] for trace in dotted] == [[0, 1, None]]
     arrows = traces(figure(saved, "coefficients"))["Unbounded"]
     assert arrows["marker"]["symbol"] == ["triangle-right"]
-    assert arrows["hovertext"] == ["Intercept<br>-2 to unbounded"]
+    assert arrows["hovertext"] == ["Intercept<br>-2 to ∞"]
 
 
 @pytest.mark.parametrize("index", ["x + v + d", "x + d"])

@@ -57,6 +57,8 @@ def test_no_respondent_is_in_the_page(work, keys):
     assert "cook" in text
     assert "min_cell_rows = 0" in text
     assert "hermit" not in text
+    # A target's bound is its distance from some cell's value, or from an edge.
+    assert "Lower bound" not in text or "bins" not in keys
     assert "Tinytown" not in text
     # The knots of a flexible fit are quantiles, and are part of its rule.
     secrets = survey["income"].sort()
