@@ -58,7 +58,7 @@ def test_links_lead_somewhere(page):
         ]
 
 
-@pytest.mark.parametrize("module", ["api.running", "api.result", "runtime.errors"])
+@pytest.mark.parametrize("module", ["api.rates", "api.running", "api.result", "runtime.errors"])
 def test_the_examples_in_docstrings_run(module, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "jobs", tmp_path / "jobs")
     monkeypatch.chdir(tmp_path)

@@ -59,8 +59,9 @@ class Result:
     ('ok', 4, 4, 4)
     """
 
-    def __init__(self, saved: Saved, scratches: Sequence[Scratch] = ()) -> None:
-        self._scratches = list(scratches)
+    def __init__(self, saved: Saved, scratches: Sequence[Scratch] = (), survey: Any = None) -> None:
+        # The frame that it was fitted to, which `areas` reads again.
+        self._scratches, self._survey = list(scratches), survey
         is_own = any(saved.folder.startswith(f"{scratch.path}/") for scratch in scratches)
         self.folder: str | None = None if is_own else saved.folder
         self._saved = saved if is_own else self._private_copy(saved)
@@ -148,6 +149,48 @@ class Result:
         finally:
             scratch.remove()
 
+    def areas(
+        self,
+        rows: Any,
+        by: str | Sequence[str],
+        weight: str | None = None,
+        *,
+        scenario: int = 0,
+        survey: Any = None,
+        out: PathLike | Sequence[PathLike] | None = None,
+        client: "Client | None" = None,
+    ) -> pl.DataFrame:
+        """Model each area's rate from a census, sampled or not. See docs/rates.md.
+
+        Parameters
+        ----------
+        rows : frame, path or list of paths
+            The census, with the variables of the index.
+        by : str or list of str
+            The columns that tell areas apart, in both the census and the survey.
+        weight : str, optional
+            The column with the number of people that each row stands for.
+        scenario : int
+            The scenario that gives α, τ and the labels.
+        survey : frame or path, optional
+            The survey, if it has moved, or if a saved model was fitted to a frame.
+        out, client
+            As for `bigms.rates`.
+
+        Examples
+        --------
+        >>> schools = "jobs/data/api_schools.csv"
+        >>> keys = {"where": "stype = 'H'", "region": "flexible"}
+        >>> result = bigms.fit(schools, "api00 >= 700 ~ meals + ell", **keys)
+        >>> result.areas(schools, by="dnum")["n_rows"].sum()
+        755
+        """
+        from bigms.api.rates import areas_of, finished, listed
+
+        survey, paths = self._survey if survey is None else survey, listed(out)
+        table = areas_of(self._saved, rows, listed(by), weight, scenario, survey, paths, client)
+        return finished(table, paths)
+
     def refit(
         self,
         *,
@@ -178,7 +221,7 @@ class Result:
         job = job_of(with_targets(with_keys(tree, keys), targets, scratch, client), out, scratch)
         finished = refit_job(self._saved, job, executor_of(client))
         # An earlier folder may hold the targets.
-        return result_of(finished, [*self._scratches, scratch])
+        return result_of(finished, [*self._scratches, scratch], self._survey)
 
     def summary(self) -> str:
         """Return the text that `bigms run` prints."""
@@ -304,7 +347,7 @@ class Result:
         >>> result.to_markdown().splitlines()[-1]
         '| top | [−0.2, 1] |'
         >>> result.to_markdown(table="cells").splitlines()[0]
-        '| gpa | top | Finding | Share | Interval from | Interval to | Rows |'
+        '| gpa | top | Finding | Share | Standard error | Interval from | Interval to | Rows |'
         """
         return export_table(self._saved, "markdown", table, scenario, digits, note)
 
@@ -438,8 +481,10 @@ class _Text(str):
         return str(self)
 
 
-def result_of(finished: Finished, scratches: Sequence[Scratch]) -> Result:
+def result_of(finished: Finished, scratches: Sequence[Scratch], survey: Any = None) -> Result:
     """Open a run that has just finished, and issue its warnings at the caller's caller."""
     for message in finished.manifest.warnings:
         warnings.warn(printable(message), BigmsWarning, stacklevel=3)
-    return Result(Saved(real_path(finished.folder), finished.manifest, trust=True), scratches)
+    return Result(
+        Saved(real_path(finished.folder), finished.manifest, trust=True), scratches, survey
+    )

@@ -132,7 +132,9 @@ def fit(
     finally:
         # The rows are the user's, and nothing needs their copy any more.
         store_of(scratch.path).remove_folder(f"{scratch.path}/data{FRAME_FOLDER}")
-    return result_of(finished, [scratch])
+    return result_of(
+        finished, [scratch], data if job.data.source[0].endswith(FRAME_FOLDER) else None
+    )
 
 
 def load(path: PathLike, *, trust: bool = False) -> Result:

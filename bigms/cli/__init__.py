@@ -14,12 +14,13 @@ from bigms.cli.decisions import export
 from bigms.cli.folders import explain, power, report, risk, score
 from bigms.cli.jobs import check, init, inspect, run
 from bigms.cli.options import reported
+from bigms.cli.rates import areas, rates
 from bigms.cli.research import montecarlo, paper, simulate
 from bigms.runtime import __version__
 from bigms.runtime.process import reuse_freed_memory
 
 _SECTIONS: dict[str, tuple[Callable[..., None], ...]] = {
-    "Commands": (inspect, init, check, run, report, score, export, explain, power),
+    "Commands": (inspect, init, check, run, report, score, export, explain, power, rates, areas),
     "Research commands": (risk, simulate, montecarlo, paper),
 }
 

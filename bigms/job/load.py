@@ -58,6 +58,19 @@ def load_job(
     return resolve_job(tree, str(path))
 
 
+def rates_job(
+    tree: dict[str, Any], by: Sequence[str], overrides: Sequence[str] = (), name: str = "The job"
+) -> Job:
+    """The job's [data], τ and α, with these columns as its cells. Its other keys mean nothing."""
+    for override in overrides:
+        _apply(tree, override)
+    given = tree.get("inference", {})
+    if isinstance(given, dict):
+        given = {key: value for key, value in given.items() if key in ("tau", "alpha")}
+    kept = {key: value for key, value in tree.items() if key not in {*Job.model_fields} - {"data"}}
+    return resolve_job(kept | {"model": {"index": "1", "cells": [*by]}, "inference": given}, name)
+
+
 def read_tree(path: Path) -> dict[str, Any]:
     tree = _read_toml(path)
     _resolve_paths(tree, os.path.abspath(path.parent))

@@ -77,6 +77,8 @@ class SurveyDesign(ABC):
     lonely: str = "adjust"
     most_df: float = np.inf
     is_imputed: bool = False
+    replicate_df: float = 0
+    """The replicates less one or, for a stratified jackknife, the clusters less the strata."""
     own_scales: Sequence[float] = ()
     """A further factor for each replicate, if the job gives them."""
 
@@ -182,7 +184,7 @@ class SurveyDesign(ABC):
     def cell_products(self, moments: Moments, covariates: DesignName) -> Products:
         return moments.products if covariates == "fixed" else moments.design_products
 
-    def cell_df(self, moments: Moments, tau: float, covariates: DesignName) -> Floats:
+    def cell_df(self, moments: Moments, tau: float | Floats, covariates: DesignName) -> Floats:
         if covariates == "fixed":
             return np.minimum(moments.n_clusters - 1, self.most_df)
         if moments.n_imputations == 1:
@@ -319,8 +321,10 @@ class ReplicateDesign(SurveyDesign):
             )
         scale = data.replicates.scale_for(len(replicates))
         base = cls(**vars(super().of(data, replicates)))
+        method = data.replicates.method
+        df = max(round(sum(own)), 1) if method == "jkn" else len(replicates) - 1
         return replace(
-            base, scale=scale, own_scales=own, is_scale_stated=not data.replicates.method
+            base, scale=scale, own_scales=own, is_scale_stated=not method, replicate_df=df
         )
 
     @property

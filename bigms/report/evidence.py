@@ -36,7 +36,9 @@ class Cell(NamedTuple):
     n_rows: int
     mean: float
     reach: float
-    """Half the width of the mean's interval."""
+    """Half the width of the interval that is tested against τ."""
+    pointwise: list[float]
+    """The ends of the mean's own interval."""
     sign: int
     in_conflict: bool
 
@@ -98,10 +100,11 @@ def _cells_at(fit: FitView, positions: Sequence[int]) -> list[Cell]:
             row["n_rows"],
             row["mean"],
             row["half_width"] * total / row["weight_sum"],
+            fit.mean_errors[1:, at].tolist(),
             row["sign"],
             row["in_conflict"],
         )
-        for row in fit.cells[np.array(positions, int)].iter_rows(named=True)
+        for at, row in zip(positions, fit.cells[np.array(positions, int)].to_dicts(), strict=True)
     ]
 
 
@@ -165,7 +168,9 @@ def cell_means(fit: FitView, cells: Sequence[Cell]) -> Chart:
 def _lines(fit: FitView, cell: Cell) -> list[str]:
     return [
         *(equations({name: text}) for name, text in cell.levels.items()),
-        f"{percent(cell.mean)} ({cell.interval}), from {count(cell.n_rows, 'row')}",
+        f"{percent(cell.mean)} ({' to '.join(map(percent, cell.pointwise))}), "
+        f"from {count(cell.n_rows, 'row')}",
+        f"Interval tested: {cell.interval}",
         finding(fit, cell),
     ]
 

@@ -57,12 +57,19 @@ def export_table(
     has_note = table != "coefficients" if note is None else note
     text = table_note(folder, table, scenario) if has_note else ""
     saved.require_same_run()
+    return marked_up(rows, sides, text, markup, may_break=table != "coefficients")
+
+
+def marked_up(
+    rows: list[list[str]], sides: str, text: str, markup: Markup, may_break: bool = True
+) -> str:
+    """Write a header and rows, with each column to the side l, c or r, and any note beneath."""
     if markup == "markdown":
         lines = [[_markdown(cell) for cell in row] for row in rows]
         lines.insert(1, [{"l": ":--", "c": ":-:", "r": "--:"}[side] for side in sides])
         listed = "".join(f"| {' | '.join(line)} |\n" for line in lines)
         return listed + (text and f"\n{_markdown(text)}\n")
-    is_long = table != "coefficients" and len(rows) > _ROWS_ON_A_PAGE + 1
+    is_long = may_break and len(rows) > _ROWS_ON_A_PAGE + 1
     return _tabular(rows, sides, is_long) + (text and f"\n{{\\footnotesize {_latex(text)}\\par}}\n")
 
 

@@ -19,7 +19,9 @@ _SETTINGS = {"tau": "τ", "alpha": "α", "epsilon": "ε", "region": "Region", "d
 _KEYS = {
     "coefficients": "Bounds are in units of the first term.",
     "targets": "Bounds are on the index, not on the chance.",
-    "cells": "Share is the weighted share with the outcome.",
+    "cells": "Share is the weighted share with the outcome. Its interval is Korn and Graubard's, "
+    "for each cell alone at level 1 − α, and does not depend on τ. Findings hold for all cells "
+    "together, so they can take more than an interval that excludes τ.",
     "scenarios": "Percentages are shares of the population.",
 }
 # A column's name and kind, and how many before it had that name: a user's may be "Label".

@@ -77,12 +77,9 @@ def cell_columns(fit: FitView, rows: Ints) -> list[Column]:
         dropped = marks.when(sign == 0).then(pl.lit("Set aside"))
         findings = cells.select(dropped.otherwise(findings + ", in conflict")).to_series()
     columns += [Column("Finding", "text", findings), Column("Share", "share", mean)]
-    if fit.region.has_level and fit.has_cells:
-        width, weight = cells["half_width"].to_numpy(), cells["weight_sum"].to_numpy()
-        reach = width * fit.all_cells["weight_sum"].sum() / weight
-        what = "Interval" if fit.region.covers_scores else "Tested"
-        for name, end in (("from", mean.to_numpy() - reach), ("to", mean.to_numpy() + reach)):
-            columns.append(Column(f"{what} {name}", "share", pl.Series(end.clip(0, 1))))
+    names = ["Standard error", "Interval from", "Interval to"]
+    for name, shares in zip(names, fit.mean_errors[:, rows], strict=True):
+        columns.append(Column(name, "share", pl.Series(shares, nan_to_null=True)))
     return [*columns, Column("Rows", "count", cells["n_rows"])]
 
 

@@ -17,6 +17,7 @@ from bigms.method.chances import Flexible
 from bigms.method.fits import Fit, Fitted
 from bigms.method.groups import group_spans
 from bigms.method.placing import OwnCells, positions_in
+from bigms.method.proportions import cell_mean_errors
 from bigms.method.regions import Region
 from bigms.method.scenarios import REGIONS, bases_of
 from bigms.report.respondents import Covariate, Respondents
@@ -390,6 +391,13 @@ class FitView:
             self.folder.respondents.edges or self.all_cells["sign"].to_numpy()[is_small].any()
         )
         return Bounds in self.region.bases and bool(is_telling)
+
+    @cached_property
+    def mean_errors(self) -> Floats:
+        """The error and interval of each of those cells' means. Older folders do not store them."""
+        moments = self.folder.saved.moments.select(self.cell_span)
+        found = cell_mean_errors(moments, self.record.survey_design, self.row["alpha"])
+        return found[:, (self.all_cells["n_rows"] >= self.folder.floor).to_numpy()]
 
     @cached_property
     def coefficients(self) -> pl.DataFrame:

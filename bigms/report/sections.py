@@ -248,8 +248,9 @@ def _evidence(fit: FitView, room: int) -> Html:
         f"{fit.threshold}: {row['n_signed'] + row['n_dropped']:,} of {row['n_cells']:,}"
         f"{', before the model was relaxed' * (row['n_dropped'] > 0)}."
     )
+    lead += " The table gives each share's own error and interval, which do not depend on τ."
     if not fit.is_rejected and fit.region.has_index:
-        lead += " The model draws on these together, so it can label a cell that has no side."
+        lead += " The model draws on the cells together, so it can label a cell that has no side."
     after = []
     if n_small := row["n_cells"] - (n := fit.cells.height):
         what = f"Left out: {count(n_small, 'cell')} with fewer than {fit.folder.floor} rows."
@@ -318,5 +319,4 @@ def _cell_table(fit: FitView, cells: list[Cell]) -> Html:
         [equations(c.levels), finding(fit, c), percent(c.mean), c.interval, f"{c.n_rows:,}"]
         for c in cells
     )
-    interval = "Interval" if fit.region.covers_scores else "Interval tested"
-    return table(["Cell", "Finding", "Share", interval, "Rows"], rows, texts=2)
+    return table(["Cell", "Finding", "Share", "Interval tested", "Rows"], rows, texts=2)

@@ -37,8 +37,10 @@ ON_REQUEST = (
     "chance_upper",
     "is_withdrawn",
 )
+MEAN_ERRORS = ("mean_std_error", "mean_lower", "mean_upper")
 # Users' columns had these names first, and keep them. The result column takes a prefix.
 YIELDING = (
+    *MEAN_ERRORS,
     *("label_basis", "index_estimate", "best_guess", "opposes_cell", "df"),
     *("share_by_cell", "share_by_bounds", "share_by_smooth", "share_by_logit"),
     *("is_extrapolated", "n_extrapolated"),
@@ -156,6 +158,9 @@ CELLS = Layout(
         "sign": (pl.Int64, "1, -1, or 0 for no constraint."),
         "in_conflict": (pl.Boolean, "If rejected, in a least conflict; if relaxed, sign dropped."),
         "df": (pl.Float64, "The degrees of freedom of its standard error."),
+        "mean_std_error": (pl.Float64, "The mean's own error; null within one cluster."),
+        "mean_lower": (pl.Float64, "The lower end of its pointwise Korn-Graubard interval."),
+        "mean_upper": (pl.Float64, "The upper end. The level is 1 - alpha, whatever tau is."),
     },
     user_columns="the cell's columns",
 )

@@ -5,6 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from bigms.method.groups import Group, are_small
 from bigms.method.labels import COUNTS, SHARES, Case, Labelled, Labeller, cases_of, weigh_cells
 from bigms.method.logit import Spread
 from bigms.method.placing import positions_in
+from bigms.method.proportions import cell_mean_errors
 from bigms.method.scenarios import SETTINGS
 from bigms.results.tables import (
     BOUNDARIES,
@@ -27,6 +29,7 @@ from bigms.results.tables import (
     COEFFICIENTS,
     EFFECTS,
     LOGIT,
+    MEAN_ERRORS,
     SCENARIOS,
     TARGETS,
 )
@@ -193,6 +196,7 @@ def coefficient_table(fitted: Fitted, renames: dict[str, str]) -> pl.DataFrame:
 def cell_tables(fitted: Fitted, renames: dict[str, str]) -> Iterator[pl.DataFrame]:
     """Build the cells table one scenario at a time, since the whole may not fit in memory."""
     moments, cells = fitted.moments, fitted.cells.rename(renames, strict=False)
+    errors = cache(partial(cell_mean_errors, moments, fitted.groups[0].design))
     for fits in fitted.by_scenario:
         pairs = [(fit, fitted.groups[fit.group].intervals(fit.scenario)) for fit in fits]
         columns = _leading(fits, [len(fit.signs) for fit in fits]) | {
@@ -206,6 +210,7 @@ def cell_tables(fitted: Fitted, renames: dict[str, str]) -> Iterator[pl.DataFram
             "sign": np.concatenate([fit.signs for fit in fits]),
             "in_conflict": np.concatenate([fit.in_conflict for fit in fits]),
             "df": np.concatenate([region.scores.df for _, region in pairs]),
+            **dict(zip(MEAN_ERRORS, errors(fits[0].scenario.alpha), strict=True)),
         }
         yield CELLS.frame(columns, cells)
 

@@ -67,10 +67,12 @@ class Estimates(NamedTuple):
     estimate: Floats
     std_error: Floats
     df: Floats
-    """The units less the strata that have a row in its cells, or the replicates less one."""
+    """The units less the strata that have a row in its cells, or the replicates'."""
 
 
-def estimate_ratios(survey: Survey, ratios: Ratios, contrasts: Sparse = None) -> Estimates:
+def estimate_ratios(
+    survey: Survey, ratios: Ratios, contrasts: Sparse = None, most_df: float | Floats = np.inf
+) -> Estimates:
     """Estimate each ratio or, given a sparse matrix by contrast and ratio, each contrast.
 
     With clusters, the survey must have been summed `by_cluster`.
@@ -93,7 +95,7 @@ def estimate_ratios(survey: Survey, ratios: Ratios, contrasts: Sparse = None) ->
     )
     scores = _Scores(survey, contrasts @ slopes, holds, (contrasts, top, bottom, totals))
     variance = plan.design.variance(scores).clip(0)
-    df = np.minimum(scores.df, plan.design.most_df)
+    df = np.minimum(scores.df.reshape(m, -1), np.minimum(most_df, plan.design.most_df))
     return _pooled(*(values.reshape(m, -1) for values in (estimate, variance, df)))
 
 
@@ -136,7 +138,7 @@ class _Scores:
         ratio = top @ totals / np.where(whole > 0, whole, np.inf)
         moves = (top @ shifts - ratio[:, None] * (bottom @ shifts)) / moved
         n_rows = (self.holds != 0) @ self.survey.unpooled[1].n_rows
-        self.df = np.minimum(n_rows, len(scales)) - 1
+        self.df = np.minimum(n_rows - 1, self.survey.strata.plan.design.replicate_df)
         return np.asarray((contrasts @ moves) ** 2 @ scales)
 
     def over_strata(self, design: SurveyDesign) -> Floats:
