@@ -16,7 +16,7 @@ from benchmarks import bent_populations
 from benchmarks.measure import BIGMS, HERE, Settings, measure, report, side_by_side
 from benchmarks.surveys import WIDE
 
-_SAMPLES = 5
+_SAMPLES = 10
 
 
 def rates(settings: Settings) -> None:
@@ -155,13 +155,33 @@ TUNED = {
     "obesity, 0.3, three clusters": Country("obesity", 0.3, cluster_spread=0.3, n_drawn=3),
     "diabetes, 0.3, one cluster": Country("diabetes", 0.3, cluster_spread=0.3, n_drawn=1),
 }
-HELD_OUT: dict[str, Country | Real] = {}
+# These were first run once it was frozen.
+HELD_OUT: dict[str, Country | Real] = {
+    "smoking, 0.3": Country("smoking", 0.3),
+    "smoking, 0.8": Country("smoking", 0.8),
+    "poverty, 0.4, heavy tails": Country("poverty", 0.4, "heavy"),
+    "cooling, 0.4, skewed": Country("cooling", 0.4, "skewed"),
+    "poverty, 0.3, five clusters": Country("poverty", 0.3, cluster_spread=0.4, n_drawn=5),
+    "smoking, 0.3, a noise covariate of areas": Country("smoking", 0.3, has_area_term=True),
+    "smoking, 0.4, 15 areas sampled": Country("smoking", 0.4, n_sampled=15),
+    "smoking, 0.2, two of an area's three clusters": Country(
+        "smoking", 0.2, n_clusters=3, cluster_spread=0.6, n_drawn=2
+    ),
+    "poverty, 0.5, high areas favoured": Country("poverty", 0.5, favours_high=True),
+    "real: schools by district": Real(_schools, "avg_ed + meals + ell + stype", 30),
+    "real: hopeless by city and year": Real(
+        _youths(pl.col("is_hopeless")), "Grade + Sex + Race", 30
+    ),
+    "real: marijuana by city and year": Real(
+        _youths(pl.col("nMarijuanaDays") > 0), "Grade + Sex + Race", 30
+    ),
+}
 
 
 def areas(settings: Settings) -> None:
     print("| Population | Sampled | Unsampled | Error / direct |")
     for name, population in (TUNED | HELD_OUT).items():
-        print(coverage(name, population, settings.data), flush=True)
+        print(coverage(name, population, settings.data / "public"), flush=True)
 
 
 def coverage(name: str, population: Country | Real, folder: Path) -> str:
