@@ -63,7 +63,7 @@ def find_rates(
     with opened(job, source, by, stages, near, for_checks) as survey_file:
         rows, table = survey_file.rows, survey_file.table
         rows = rows.with_cells(job.model, by, is_pooled=not by)
-        checks, sums = Checks.of(job, rows, table, index), CellSums(by_cluster=True)
+        checks, sums = Checks.of(job, rows, table, index), CellSums(by_cluster=bool(versus))
         doubts, survey, unused, patterns = survey_file.driver.run(
             replace(rows, watched=checks.columns),
             checks.beside(sums, rows, None),

@@ -129,6 +129,7 @@ def strata_to_survey(table: Sums, design: SurveyDesign, copies: int = 1) -> Sums
 
     def values() -> Iterator[tuple[str, Floats]]:
         yield from table.values.items()
+        yield "strata", np.ones(len(table))
         yield "spare_units", spare
         yield (
             "shares",

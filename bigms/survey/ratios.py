@@ -75,7 +75,7 @@ def estimate_ratios(
 ) -> Estimates:
     """Estimate each ratio or, given a sparse matrix by contrast and ratio, each contrast.
 
-    With clusters, the survey must have been summed `by_cluster`.
+    If one of them spans several cells, the survey must have been summed `by_cluster`.
     """
     plan, (cells, moments) = survey.strata.plan, survey.unpooled
     m, sparse = len(survey.strata.imputations), scipy.sparse
@@ -142,6 +142,13 @@ class _Scores:
         return np.asarray((contrasts @ moves) ** 2 @ scales)
 
     def over_strata(self, design: SurveyDesign) -> Floats:
+        moments, holds = self.survey.unpooled[1], self.holds != 0
+        if holds.sum(axis=1).max() <= 1:
+            # No estimate spans two cells, so the moments have all the products that it takes.
+            self.df = holds @ (moments.n_clusters - self.survey.n_strata)
+            z, y = self.slopes[:, : moments.n_cells], self.slopes[:, moments.n_cells :]
+            yy, yz, zz = moments.design_products
+            return np.asarray((y * y) @ yy + 2 * (y * z) @ yz + (z * z) @ zz)
         stages, strata = self.survey.strata.stages, self.survey.strata.sizes
         shared = design, strata, self.survey.unpooled[0], self.slopes.T, self.holds.T
         calls = [(0, b) for b in bucketed(self.survey.tables, stages.executor.n_threads)]

@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 
 from bigms.method.moments import Moments, Shifts
-from bigms.runtime.arrays import Ints
+from bigms.method.placing import positions_in
+from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import count
 from bigms.survey.batches import check_cell_count, loose_table, require_squarable
@@ -43,6 +44,8 @@ class Survey:
     shifts: Shifts
     unpooled: tuple[pl.DataFrame, Moments]
     """The cells of `tables` and `shifts`, which end with any imputation, and their moments."""
+    n_strata: Floats
+    """Those in which each of those cells has a row."""
     used_unmatched: int = 0
     """The used rows that a lookup has nothing for."""
 
@@ -129,6 +132,7 @@ class CellSums(RowPass[Survey]):
             )
         cells, moments, shifts = cell_moments(totals, plan.design)
         unpooled = cells, moments
+        n_strata = totals.values["strata"][positions_in(totals.cells[totals.cell], cells)]
         if plan.data.is_imputed:
             cells, moments = pool_imputations(cells, moments, plan.by)
         left_out = found.left_out.copy()
@@ -144,6 +148,7 @@ class CellSums(RowPass[Survey]):
             strata,
             shifts,
             unpooled,
+            n_strata,
             used_unmatched,
         )
 

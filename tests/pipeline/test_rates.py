@@ -57,6 +57,9 @@ def assert_as_in_r(name, rows, outcome, by, **keys):
     expected = FROM_R.filter(design=name)
     found = bigms.rates(rows, outcome, by, {by: expected["g"][0]}, **keys)
     assert found[by].cast(pl.String).equals(expected["g"])
+    # Without differences, the errors come from the moments alone.
+    alone = bigms.rates(rows, outcome, by, **keys)
+    assert_frame_equal(alone, found[alone.columns], rel_tol=1e-9)
     for column in (column for column in expected[:, 2:] if column.count()):
         # R gives the reference group a difference from itself, with a test of it.
         rows = slice(column.name.startswith(("difference", "p_")) * 1, None)
