@@ -48,11 +48,12 @@ def respellings(files: Sequence[Collection[str]], wanted: Iterable[str]) -> dict
 def without_full_weight(names: Sequence[str]) -> list[str]:
     """Numbered replicates without a number 0 that is the full weight, as in pwwgt0 to pwwgt160.
 
-    Designs have an even number of replicates, so 0 to 79 stay whole.
+    Agencies that number it so have 80, 160 or 240 replicates. Other runs stay whole: a jackknife
+    may have any number, and to lose one of a few would shrink the standard errors.
     """
     numbers = [name[len(name.rstrip("0123456789")) :] for name in names]
     is_run = all(numbers) and sorted(map(int, numbers)) == list(range(len(names)))
-    if not is_run or len(names) % 2 == 0 or len(names) < 5:
+    if not is_run or len(names) % 40 != 1 or len(names) < 81:
         return list(names)
     return [name for name, number in zip(names, numbers, strict=True) if int(number)]
 

@@ -190,6 +190,9 @@ def test_replicates_are_found_in_any_case_and_without_the_full_weight(work):
     for weight, pattern in (("PWWGT0", "PWWGT[1-9]*"), ("x + 1", "pwwgt*")):
         assert replicates(cps, weight=weight, replicates=pattern)[::159] == ["pwwgt1", "pwwgt160"]
     assert "160 numbered columns, pwwgt1 to pwwgt160" in report(cps)
+    for n in (5, 15, 41, 80):
+        jackknife = work.write("jk.parquet", ROWS | {f"r{i}": [1.5, 2] for i in range(n)})
+        assert len(replicates(jackknife, weight="x + 1", replicates="r*")) == n
 
 
 def test_the_weight_that_an_spss_file_names_is_offered_and_missed(work):
