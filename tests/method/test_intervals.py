@@ -93,7 +93,8 @@ def test_quantile_edges_are_exact_for_any_split(shift, digits, work):
         assert result.manifest["columns"]["bin_edges"][name] == expected.tolist()
     assert result.manifest["rows"]["used"] == len(used)
     again = work.run(str(work.folder / "in"), **keys, bins=bins, tau=0.3).manifest
-    assert ("bins" in again["seconds"], again["checkpoint"]["scanned_rows"]) == (False, 0)
+    assert again["columns"]["bin_edges"] == result.manifest["columns"]["bin_edges"]
+    assert again["checkpoint"]["scanned_rows"] == 0
 
 
 def test_quantiles_that_coincide_get_a_warning(work):

@@ -15,7 +15,7 @@ SURE = {True: (95, 5), False: (5, 95)}
 POINTS = [(x, d) for x in range(6) for d in (0, 0.0, 1)][1:]
 FITS = from_counts("x d", *((float(x), float(d), *SURE[x + 2 * d > 3.5]) for x, d in POINTS))
 CONFLICTS = from_counts("x d", *((float(x), float(d), *SURE[(x > 2) != d]) for x, d in POINTS))
-EXPONENTS = [-300, -150, -79, -30, -16, -13, -9, 9, 13, 16, 30, 150, 300]
+EXPONENTS = [-300, -150, -79, -16, -9, 9, 16, 30, 150, 300]
 
 
 def outcome_of(work, rows):

@@ -124,7 +124,10 @@ def test_a_conflict_points_to_the_assumed_sign_of_an_interval_variable(work):
     cells = [(x, v, *((95, 5) if x - v > 1 else (5, 95))) for x in range(8) for v in (0.5, 4.5)]
     keys = {"index": "x + v", "bins": {"v": [0, 1, 4, 5]}, "grid": {"v": [1]}}
     rows = from_counts("x v", *cells)
-    assert "The signs fit with the other direction of v" in work.run(rows, **keys).warnings
+    assert (
+        "The signs fit with the other direction of v"
+        in work.run(rows, **keys, directions={"v": "up"}).warnings
+    )
     assert work.run(rows, **keys, bounds={"v": [-np.inf, 0]}).scenarios["status"][0] == "ok"
 
 

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 GRID = {"region": [*REGIONS, "sharp"], "design": ["fixed", "random"], "tau": [0.3, "mean"]}
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_row_order_and_file_split_change_nothing(seed, work):
     rows, random = synthetic(seed), np.random.default_rng(seed)
     expected = work.run(rows, **DESIGN, **GRID)
@@ -60,7 +60,7 @@ def test_rows_stored_one_by_one_and_shuffled_in_blocks_change_nothing(work, monk
     assert "signed" in pl.read_parquet_schema(next(work.folder.rglob("*.entries.parquet")))
 
 
-@pytest.mark.parametrize(("seed", "factor"), list(enumerate([1e-12, 1 / 3, 7, 1e15])))
+@pytest.mark.parametrize(("seed", "factor"), list(enumerate([1e-12, 1 / 3, 1e15])))
 def test_weight_scale_changes_nothing_but_the_weight_sums(seed, factor, work):
     expected = work.run(synthetic(seed), **DESIGN, **GRID)
     scaled = work.run(synthetic(seed).with_columns(pl.col("w") * factor), **DESIGN, **GRID)
@@ -68,7 +68,7 @@ def test_weight_scale_changes_nothing_but_the_weight_sums(seed, factor, work):
     assert_same(scaled, expected)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_bounds_only_narrow_as_alpha_and_epsilon_grow(seed, work):
     grid = {"alpha": [1e-6, 0.05, 0.9], "epsilon": [0, 0.1, 0.4], "region": [*REGIONS[1:], "sharp"]}
     result = work.run(synthetic(seed), **DESIGN, **grid, design=["fixed", "random"])

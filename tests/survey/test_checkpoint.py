@@ -38,7 +38,7 @@ def scanned(work, source, **keys):
 @pytest.mark.parametrize(
     "change",
     [
-        {"tau": "mean", "alpha": 0.2, "epsilon": 0.1, "region": "finite", "design": "fixed"},
+        {"tau": 0.4, "alpha": 0.2, "epsilon": 0.1, "region": "finite", "design": "fixed"},
         {"grid": {"x": [1.5]}, "costs": {"abstain": 2}, "cluster_scores": True},
         {"index": "I(x * 2) + C(g)", "box": [-9, 9], "derive": {"unused": "x + 1"}},
     ],
@@ -61,7 +61,7 @@ def test_other_settings_read_no_row(change, work, waves, monkeypatch):
         {"weight": "w * w"},
         {"where": "psu > 2"},
         {"missing": {"x": 5}},
-        {"cluster": ["psu", "g"]},
+        {"cluster": "g"},
         {"strata": []},
         {"cells": "stratum"},
         {"derive": {"x": "x * 2"}},
@@ -71,6 +71,11 @@ def test_other_settings_read_no_row(change, work, waves, monkeypatch):
 def test_settings_that_affect_the_sums_scan_again(change, work, waves):
     work.run(waves, **DESIGN)
     assert scanned(work, waves, **change) == 9000
+
+
+def test_a_tau_at_the_mean_reads_clustered_rows_once_more_for_its_error(work, waves):
+    work.run(waves, **DESIGN)
+    assert [scanned(work, waves, tau="mean", alpha=alpha) for alpha in (0.1, 0.2)] == [9000, 0]
 
 
 def test_a_column_named_like_the_clock_keeps_the_checkpoint(work, waves):

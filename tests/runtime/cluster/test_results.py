@@ -76,8 +76,8 @@ def test_any_split_into_files_and_no_row_on_the_driver(n_files, survey, cluster,
 @pytest.mark.parametrize(
     ("task", "state"),
     [
-        ("scan_segment", "executing"),
-        ("scan_segment", "memory"),
+        ("read_segment", "executing"),
+        ("read_segment", "memory"),
         ("reduce_clusters", "executing"),
         ("reduce_strata", "memory"),
         ("label_block", "executing"),
