@@ -1,4 +1,4 @@
-"""A weighted logit with clustered errors, as a user of statsmodels would fit it."""
+"""A logit with clustered errors, by statsmodels' quickest way, which takes no weights."""
 
 import sys
 
@@ -6,11 +6,5 @@ import polars as pl
 import statsmodels.api as sm
 
 rows = pl.read_parquet(sys.argv[1])
-x = sm.add_constant(rows.select("^x.*$").to_numpy())
-y, weight, cluster = (rows[name].to_numpy() for name in ("y", "weight", "cluster"))
-model = sm.GLM(y.astype(float), x, sm.families.Binomial(), var_weights=weight)
-print(
-    model.fit(
-        method="newton", max_start_irls=0, cov_type="cluster", cov_kwds={"groups": cluster}
-    ).bse
-)
+model = sm.Logit(rows["y"].cast(float).to_numpy(), sm.add_constant(rows.select("^x.*$").to_numpy()))
+print(model.fit(cov_type="cluster", cov_kwds={"groups": rows["cluster"].to_numpy()}).bse)
