@@ -154,12 +154,15 @@ TUNED = {
     "diabetes, 0.5": Country("diabetes", 0.5),
     "obesity, 0.3, three clusters": Country("obesity", 0.3, cluster_spread=0.3, n_drawn=3),
     "diabetes, 0.3, one cluster": Country("diabetes", 0.3, cluster_spread=0.3, n_drawn=1),
-}
-# These were first run once it was frozen.
-HELD_OUT: dict[str, Country | Real] = {
     "smoking, 0.3": Country("smoking", 0.3),
     "smoking, 0.8": Country("smoking", 0.8),
     "poverty, 0.4, heavy tails": Country("poverty", 0.4, "heavy"),
+}
+# These were first run once it was frozen.
+HELD_OUT: dict[str, Country | Real] = {
+    "cooling, 0.3": Country("cooling", 0.3),
+    "schools, 0.3": Country("schools", 0.3),
+    "schools, 0.6, heavy tails": Country("schools", 0.6, "heavy"),
     "cooling, 0.4, skewed": Country("cooling", 0.4, "skewed"),
     "poverty, 0.3, five clusters": Country("poverty", 0.3, cluster_spread=0.4, n_drawn=5),
     "smoking, 0.3, a noise covariate of areas": Country("smoking", 0.3, has_area_term=True),

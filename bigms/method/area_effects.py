@@ -1,8 +1,8 @@
 """Corrects each area's mean chance by an effect that no covariate shows, as Fay and Herriot do.
 
 An area's effect adds to the log-odds of all its people, and is normal across areas. The survey's
-residuals give each sampled area's likelihood. The effects' spread is integrated out under a flat
-prior, so the intervals carry its uncertainty. docs/rates.md has the measured coverage.
+residuals give each sampled area's likelihood. The effects' spread is integrated out,
+so the intervals carry its uncertainty. docs/rates.md has the measured coverage.
 """
 
 from collections.abc import Iterator
@@ -98,7 +98,9 @@ def _posteriors(
     noises = sample.noise + variances[:, None] * sample.cluster_slopes
     # What may be due to either clusters or areas is put down to areas, which widens the intervals.
     fits = np.array([_effects(sample, noises[0], sigma)[2] for sigma in _SPREADS])
-    shares = special.softmax(fits + np.log(_SPREADS))
+    # Under a flat prior, a spread that is hard to see is too often taken for none, and 95%
+    # intervals cover 92%. This prior rises as the variance; the grid's steps give a third power.
+    shares = special.softmax(fits + 3 * np.log(_SPREADS))
     shares[shares < 1e-4] = 0
     for share, sigma in zip(shares / shares.sum() / len(noises), _SPREADS, strict=True):
         for noise in noises if share else ():

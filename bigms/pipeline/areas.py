@@ -73,27 +73,15 @@ def find_areas(saved: Saved, asked: AreaRequest, stages: Stages, near: str | Non
             census.plan.prepare(stages, f"{survey.driver.scratch}/census")
             chances = GroupChances.of(fitted.keys, fitted.flexible, _DRAWS)
             keys, sums, counts = census.sums(Labeller.of(fitted), fits, chances, stages)
-    refuse_twins(
-        "areas",
-        (
-            pl.concat([key, sampled.keys[key.name].cast(key.dtype)])
-            for key in keys
-            if key.dtype == pl.String
-        ),
-    )
+    for key in (key for key in keys if key.dtype == pl.String):
+        refuse_twins("areas", [pl.concat([key, sampled.keys.get_column(key.name)])])
     place = positions_in(sampled.keys, keys)
-    if (place == len(sampled.keys)).all():
-        first, other = (describe_cell(each.row(0, named=True)) for each in (keys, sampled.keys))
-        raise InputError(
-            f"No area of the census, such as {first}, is one of the survey's, such as {other}.",
-            "Give both the same codes, or add a sampled area's rows to the census.",
-        )
     alpha, taus = fits[0].scenario.alpha, {fit.scenario.tau for fit in fits}
     has_clusters = bool(data.cluster) and not set(data.cluster) <= set(by)
     results, spread = _results(keys, sums, sampled, place, has_clusters, alpha)
     assert census.plan.table
     warnings = [*census.plan.table.warnings, *Watch.of_targets(census.plan).warnings(counts, "row")]
-    warnings += _warnings(results, len(sampled.keys))
+    warnings += _warnings(results, sampled.keys, place)
     if data.where and not census.has_where:
         warnings.append(
             f"The census lacks a column of data.where, so all its rows count as {data.where}."
@@ -136,7 +124,7 @@ def _results(
     alpha: float,
 ) -> tuple[pl.DataFrame, float]:
     total, rates = dict(zip(SUMS, sums, strict=False)), np.full((4, len(keys)), np.nan)
-    has_area = np.all([key.is_not_null().to_numpy() for key in keys], axis=0)
+    has_area = np.all([key.rename("").is_not_null().to_numpy() for key in keys], axis=0)
     known = np.flatnonzero((total["scored"] > 0) & has_area)
     if not len(known):
         raise InputError(
@@ -160,12 +148,12 @@ def _results(
         "n_sampled": np.ceil(np.append(sampled.n_rows, 0)[place] - 1e-9).astype(np.int64),
         "share_one": total["one"] / weight,
         "share_zero": total["zero"] / weight,
-        "n_unscorable": total["n_unscorable"].astype(np.int64),
+        **{name: total[name].astype(np.int64) for name in ("n_unscorable", "n_extrapolated")},
     }
     return pl.DataFrame(columns, nan_to_null=True), spread
 
 
-def _warnings(results: pl.DataFrame, n_sampled: int) -> Iterator[str]:
+def _warnings(results: pl.DataFrame, sampled: pl.DataFrame, place: Ints) -> Iterator[str]:
     if lost := results["n_unscorable"].sum():
         yield (
             f"{count(float(lost), 'row')} of the census, in "
@@ -173,5 +161,13 @@ def _warnings(results: pl.DataFrame, n_sampled: int) -> Iterator[str]:
             "missing value or a level that the survey lacks. The rates are those of the other "
             "rows, and n_unscorable counts these."
         )
-    if absent := n_sampled - int((results["n_sampled"] > 0).sum()):
-        yield f"The census lacks {absent:,} of the survey's {n_sampled:,} areas. Check their codes."
+    if (outside := float(results["n_extrapolated"].sum())) > 0.01 * float(results["n_rows"].sum()):
+        yield (
+            f"{count(outside, 'row')} of the census have a number beyond the survey's range, and "
+            "get the chance at its end. The intervals do not allow for that. Check the units."
+        )
+    if len(absent := np.setdiff1d(np.arange(len(sampled)), place)):
+        yield (
+            f"The census lacks {len(absent):,} of the survey's {count(len(sampled), 'area')}, such "
+            f"as {describe_cell(sampled.row(absent[0], named=True))}. Check that their codes agree."
+        )

@@ -73,7 +73,7 @@ def find_rates(
         )
         names = names_for(job, source, rows, table)
         cells, labels = survey.cells, names.columns.value_labels
-        versus = {n: _level(cells[n].unique().sort(), v, labels) for n, v in versus.items()}
+        versus = {n: _level(cells.get_column(n), v, labels) for n, v in versus.items()}
         with stages.stage("shuffle"):
             results = _results(survey, patterns, versus, alpha)
         warnings = [
@@ -102,9 +102,9 @@ def find_rates(
     return RateTable.of(keys, results, names, mean if tau == "mean" else tau, alpha, note, warnings)
 
 
-def _level(levels: pl.Series, value: Any, labels: Labels) -> Any:
-    """Find a value among levels by its code or else its label. A command line gives only text."""
-    text, name = str(value), levels.name
+def _level(values: pl.Series, value: Any, labels: Labels) -> Any:
+    """Find a value among these by its code or else its label. A command line gives only text."""
+    text, name, levels = str(value), values.name, values.rename("").unique().sort()
     if levels.dtype.is_numeric():
         code = pl.Series([{"true": "1", "false": "0"}.get(text.lower(), text)])
         kind = levels.dtype if levels.dtype.is_float() else pl.Decimal(38, 9)

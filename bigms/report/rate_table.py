@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,7 @@ from bigms.runtime.destination import real_path
 from bigms.runtime.errors import InputError
 from bigms.runtime.storage import store_of
 from bigms.runtime.text import aligned, count, level_text
+from bigms.sources.comparisons import order_of
 from bigms.sources.joins import JoinedSource
 from bigms.sources.source import Table
 from bigms.sql.types import family_of
@@ -42,6 +44,11 @@ def names_for(job: Job, source: JoinedSource, rows: RowPlan, survey: Table) -> M
         if name not in job.data.derive
     }
     titles = {name: text for name, text in source.titles.items() if name in types}
+    orders = {}
+    for name in set(rows.values.values()) & set(source.source.columns) - set(job.data.derive):
+        # Files that disagree leave the levels in the order of the alphabet.
+        with suppress(InputError):
+            orders[name] = order_of(survey.parts, name)
     columns = SurveyColumns(
         names=source.columns,
         types=types,
@@ -49,6 +56,7 @@ def names_for(job: Job, source: JoinedSource, rows: RowPlan, survey: Table) -> M
         cells=[],
         value_labels=labels,
         bin_edges={},
+        orders=orders,
     )
     return Manifest.model_construct(job=job, columns=columns)
 
@@ -126,13 +134,19 @@ class RateTable:
     warnings: list[str]
 
     @classmethod
-    def of(cls, keys: pl.DataFrame, results: pl.DataFrame, *rest: Any) -> "RateTable":
-        """The table in the order of its keys."""
+    def of(
+        cls, keys: pl.DataFrame, results: pl.DataFrame, names: Manifest, *rest: Any
+    ) -> "RateTable":
+        """The table in the order of its keys, and of an ordered category's levels."""
         if keys.width:
-            numbered = pl.DataFrame({str(number): key for number, key in enumerate(keys)})
+            numbered = pl.DataFrame()
+            for key in keys:
+                if key.dtype == pl.String and (levels := names.columns.orders.get(key.name)):
+                    key = key.rename("").cast(pl.Enum(levels), strict=False)
+                numbered = numbered.hstack([key.rename(str(numbered.width))])
             order = numbered.select(pl.arg_sort_by(numbered.columns, nulls_last=True)).to_series()
             keys, results = keys[order], results[order]
-        return cls(keys, results, *rest)
+        return cls(keys, results, names, *rest)
 
     @property
     def frame(self) -> pl.DataFrame:

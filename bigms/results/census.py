@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -28,8 +29,9 @@ from bigms.survey.keys import factorize
 
 _KEY, _WHERE = "The census", "data.where"
 _BATCH_ROWS, _DISTINCT_ROWS = 1 << 19, 1 << 17
-# What is added up, before the draws of the fit's error. `scored` and the rest are weighted.
-SUMS = ("n_rows", "n_unscorable", "weight", "scored", "chance", "slope", "one", "zero")
+# What is added up, before the draws of the fit's error. All but the counts are weighted.
+_COUNTS = ("n_rows", "n_unscorable", "n_extrapolated")
+SUMS = (*_COUNTS, "weight", "scored", "chance", "slope", "one", "zero")
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,7 @@ class Census:
                 "To use all rows, leave out the columns that it tests." * self.has_where,
             )
         areas, sums = _merged(held)
+        areas.columns = self.by
         return areas, sums.T, sum((counts for _, counts in found), Counter[str]())
 
 
@@ -120,22 +123,28 @@ def _add_up(
                 continue
             counts.update(watch.counts(values))
             weight = _weights(values, census.weight, piece)
-            area, areas = factorize(pl.DataFrame(map(values.get_column, census.by)))
-            kind, kinds = factorize(pl.DataFrame(map(values.get_column, census.variables)))
-            terms, is_unscorable = _terms(kinds, labels, chances)
+            area, areas = factorize(_numbered(values, census.by))
+            kind, kinds = factorize(_numbered(values, census.variables))
+            kinds.columns = census.variables
+            terms = _terms(kinds, labels, chances)
             sums = scipy.sparse.coo_array((weight, (area, kind)), (len(areas), len(kinds))) @ terms
-            sums[:, 0] = np.bincount(area)
-            sums[:, 1] = np.bincount(area, is_unscorable[kind]) if is_unscorable.any() else 0
+            for place, is_counted in enumerate(terms.T[: len(_COUNTS)] > 0):
+                sums[:, place] = np.bincount(area[is_counted[kind]], minlength=len(areas))
             held.append((areas, sums))
             if sum(len(some) for some, _ in held[1:]) > max(len(held[0][0]), _DISTINCT_ROWS):
                 held = [_merged(held)]
     return held, counts
 
 
+def _numbered(values: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+    # Users' names could be read as patterns.
+    return pl.DataFrame({str(number): values.get_column(n) for number, n in enumerate(names)})
+
+
 def _weights(values: pl.DataFrame, name: str | None, piece: Piece) -> Floats:
     if name is None:
         return np.ones(len(values))
-    given = values.get_column(name)
+    given = values.get_column(name).rename("")
     weight = given.cast(pl.Float64).to_numpy() if given.dtype.is_numeric() else np.full(1, np.nan)
     if not (np.isfinite(weight) & (weight >= 0)).all():
         raise InputError(
@@ -145,19 +154,29 @@ def _weights(values: pl.DataFrame, name: str | None, piece: Piece) -> Floats:
     return weight
 
 
-def _terms(
-    kinds: pl.DataFrame, labels: DistinctLabeller, chances: GroupChances
-) -> tuple[Floats, Floats]:
-    """What a person of each kind adds to SUMS and to the draws, and which have no chance."""
-    label, log_odds = labels.label(kinds)["label"].to_numpy(), chances.log_odds(kinds)
+def _terms(kinds: pl.DataFrame, labels: DistinctLabeller, chances: GroupChances) -> Floats:
+    """What a person of each kind adds to SUMS and to the draws."""
+    labelled, log_odds = labels.label(kinds), chances.log_odds(kinds)
+    label, is_outside = (labelled[name].to_numpy() for name in ("label", "is_extrapolated"))
     is_scored = ~np.isnan(log_odds[:, 0])
     log_odds[~is_scored] = 0
     chance = scipy.special.expit(log_odds[:, 0]) * is_scored
-    slope, terms = chance * (1 - chance), np.ones((len(kinds), len(SUMS) + chances.n_draws))
-    for place, values in enumerate([is_scored, chance, slope, label == 1, label == 0], 3):
+    slope, terms = chance * (1 - chance), np.empty((len(kinds), len(SUMS) + chances.n_draws))
+    each: list[Any] = [
+        1,
+        ~is_scored,
+        is_outside,
+        1,
+        is_scored,
+        chance,
+        slope,
+        label == 1,
+        label == 0,
+    ]
+    for place, values in enumerate(each):
         terms[:, place] = values
     np.multiply(log_odds[:, 1:], slope[:, None], out=terms[:, len(SUMS) :])
-    return terms, 1.0 - is_scored
+    return terms
 
 
 def _merged(held: _Held) -> tuple[pl.DataFrame, Floats]:

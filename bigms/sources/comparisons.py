@@ -42,7 +42,7 @@ def with_orders(
             plain |= names
     if known is None:
         wanted = (name for name in texts if loose or name in ranked)
-        known = {name: levels for name in wanted if (levels := _order(table.all_parts, name))}
+        known = {name: levels for name in wanted if (levels := order_of(table.all_parts, name))}
     for name, levels in known.items():
         for level in loose.intersection("'" + level.replace("'", "''") + "'" for level in levels):
             raise InputError(
@@ -99,7 +99,7 @@ def _is_day(node: Node) -> bool:
     return node.kind == "literal" and node.words[0].count("-") == 2
 
 
-def _order(parts: Sequence[Part], name: str) -> list[str]:
+def order_of(parts: Sequence[Part], name: str) -> list[str]:
     """The levels of a category that some file orders. All such files must agree."""
     found = {_levels(part, name): part.file.name for part in parts if name in part.stored}
     found.pop((), None)

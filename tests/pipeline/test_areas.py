@@ -73,7 +73,7 @@ def test_the_posterior_equals_a_sum_over_a_fine_grid():
     sigma, z = np.linspace(0.01, 4, 300)[:, None, None], np.linspace(-6, 6, 601)[:, None]
     rate = special.expit(special.logit(0.3) * np.sqrt(1 + 0.346 * sigma**2) + sigma * z)
     joint = np.exp(-(z**2) / 2) * rate**ones * (1 - rate) ** (n - ones)
-    spread = special.softmax(np.log(joint.sum(axis=1)).sum(axis=1))
+    spread = special.softmax(np.log(joint.sum(axis=1)).sum(axis=1) + 2 * np.log(sigma.ravel()))
     mean, square = (spread @ ((joint * rate**k).sum(1) / joint.sum(1)) for k in (1, 2))
     assert found[:2] == pytest.approx(np.array([mean, np.sqrt(square - mean**2)]), abs=5e-4)
 
@@ -101,6 +101,14 @@ def test_rows_that_cannot_be_scored_are_counted(found, result, census):
     assert more["estimate"].to_list() == pytest.approx([*found["estimate"], None, None])
 
 
+def test_other_codes_and_units_are_warned_of(result, census):
+    with pytest.warns(bigms.BigmsWarning) as caught:
+        found = result.areas(census[:150].with_columns(area=500, x=100), "area")
+    assert found.select("n_sampled", "n_extrapolated").row(0) == (0, 150)
+    assert "beyond the survey's range" in str(caught[0].message)
+    assert "lacks 80 of the survey's 80 areas" in str(caught[1].message)
+
+
 @pytest.mark.parametrize(
     ("change", "keys", "message"),
     [
@@ -108,7 +116,6 @@ def test_rows_that_cannot_be_scored_are_counted(found, result, census):
         (pl.exclude("area"), {}, "The census.*no column 'area'"),
         (pl.all(), {"by": "town"}, "in the survey.*no column 'town'"),
         (pl.all(), {"weight": "g"}, "'g' is missing, negative or no number"),
-        ([pl.exclude("area"), pl.col("area") + 500], {}, "No area of the census"),
         ([pl.exclude("g"), pl.col("g") + "!"], {}, "No row of the census can be scored"),
         ([pl.exclude("age"), pl.col("age") * 0], {}, "no rows within data.where"),
     ],

@@ -133,6 +133,11 @@ def test_replicates_show_that_a_group_is_in_one_cluster():
     assert mixed.select("std_error", "lower", "upper", "df").unique().rows() == [(None, 0, 1, 0)]
 
 
+def test_groups_keep_the_order_of_their_levels_whatever_their_name():
+    rows = synthetic(n=90).with_columns(pl.col("g").cast(pl.Enum(["c", "a", "b"])).alias("^.$"))
+    assert bigms.rates(rows, "y", "^.$", {"^.$": "a"}).to_series().to_list() == ["c", "a", "b"]
+
+
 def test_the_reference_is_the_group_with_the_same_other_values():
     rows = synthetic(n=600).filter((pl.col("x") > 0) | (pl.col("g") != "b")).rename({"g": "df"})
     found = bigms.rates(rows, "y", ["df", "x"], {"x": 0}, **DESIGN)
