@@ -139,7 +139,7 @@ def refuse_twins(what: str, columns: Iterable[pl.Series]) -> None:
     """Refuse levels or strata that look alike, since each would have its own rows."""
     for values in (values for values in columns if values.dtype == pl.String):
         spellings = defaultdict(list)
-        for text in values.drop_nulls().unique().sort():
+        for text in values.rename("").drop_nulls().unique().sort():
             spellings[looks(text)].append(text)
         if twins := [texts for texts in spellings.values() if len(texts) > 1]:
             more = f", and {count(len(twins) - 1, 'more such set')}" * (len(twins) > 1)

@@ -139,11 +139,12 @@ class RateTable:
     ) -> "RateTable":
         """The table in the order of its keys, and of an ordered category's levels."""
         if keys.width:
-            numbered = pl.DataFrame()
+            columns: dict[str, pl.Series] = {}
             for key in keys:
                 if key.dtype == pl.String and (levels := names.columns.orders.get(key.name)):
                     key = key.rename("").cast(pl.Enum(levels), strict=False)
-                numbered = numbered.hstack([key.rename(str(numbered.width))])
+                columns[str(len(columns))] = key
+            numbered = pl.DataFrame(columns)
             order = numbered.select(pl.arg_sort_by(numbered.columns, nulls_last=True)).to_series()
             keys, results = keys[order], results[order]
         return cls(keys, results, names, *rest)
