@@ -84,13 +84,13 @@ def test_bounds_only_narrow_as_alpha_and_epsilon_grow(seed, work):
 
 
 @pytest.mark.draws
-def test_rows_are_read_once_for_any_number_of_scenarios(work, monkeypatch):
+def test_rows_are_read_once_for_all_scenarios_and_once_for_the_error_of_the_mean(work, monkeypatch):
     calls, original = [], driver.screened_batches
     monkeypatch.setattr(
         driver, "screened_batches", lambda *args: calls.append(1) or original(*args)
     )
     result = work.run(synthetic(), **DESIGN, **GRID)
-    assert len(calls) == 1
+    assert len(calls) == 2
     order = itertools.product(
         [0.3, result.scenarios["tau"][-1]], GRID["region"], ["fixed", "random"]
     )

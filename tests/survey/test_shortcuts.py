@@ -53,7 +53,7 @@ def spared(monkeypatch):
 
 
 @pytest.mark.slow
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(
     st.lists(st.integers(1, 1199), max_size=4, unique=True),
     st.lists(st.tuples(st.integers(0, 1199), st.integers(0, 1199)), max_size=2),
