@@ -28,6 +28,8 @@ from bigms.sources.source import Source, collect
 from bigms.survey.keys import factorize
 
 SCORED_ROWS = 1 << 19
+# Threads label this many rows at a time. The first rows of a batch show whether targets recur.
+_SOLVED_ROWS, _LOOKED_AT = 1 << 17, 1 << 16
 T = TypeVar("T")
 # Past this many targets the memory is cleared, so that it stays flat.
 _MOST_REMEMBERED, _MOSTLY_DISTINCT = 1 << 20, 0.9
@@ -179,21 +181,21 @@ class DistinctLabeller:
         if values.is_empty():
             return TARGETS.frame(next(self._labeller.label(values, [self._case])).columns)
         keys = pl.DataFrame({str(i): values.get_column(n) for i, n in enumerate(self._names)})
-        codes, distinct = factorize(keys)
-        if len(distinct) > max(_MOSTLY_DISTINCT * len(keys), _MOST_REMEMBERED // 16):
+        head = keys.head(_LOOKED_AT)
+        if len(keys) > _LOOKED_AT and head.n_unique() > _MOSTLY_DISTINCT * _LOOKED_AT:
             # Raw covariates hardly ever recur, so remembering them would only cost.
-            results = self._solve(distinct)
+            labelled = self._solve(keys)
         else:
+            codes, distinct = factorize(keys)
             position = self._positions(distinct)
-            results = self._results[position]
-        rows = pl.Series(codes, dtype=pl.UInt32)
-        # A literal is never written out row by row in memory.
-        same = [name for name in TARGETS.leading if results[name].n_unique() == 1]
-        labelled = (
-            results.drop(same)[rows]
-            .with_columns(pl.lit(results[n][0], results[n].dtype).alias(n) for n in same)
-            .select(results.columns)
-        )
+            results, rows = self._results[position], pl.Series(codes, dtype=pl.UInt32)
+            # A literal is never written out row by row in memory.
+            same = [name for name in TARGETS.leading if results[name].n_unique() == 1]
+            labelled = (
+                results.drop(same)[rows]
+                .with_columns(pl.lit(results[n][0], results[n].dtype).alias(n) for n in same)
+                .select(results.columns)
+            )
         if self._labeller.decision.id and (draws := self._labeller.draws(values)) is not None:
             drawn = pl.Series(draws < chance_of_one(self._labeller.decision.costs)).cast(pl.Int64)
             label = pl.when(reason="randomized").then(drawn).otherwise("label")
@@ -219,5 +221,11 @@ class DistinctLabeller:
     def _solve(self, keys: pl.DataFrame) -> pl.DataFrame:
         self.n_solved += len(keys)
         named, labeller = keys.rename(lambda number: self._names[int(number)]), self._without_id
-        found = (next(labeller.label(named[s], [self._case])) for s in labeller.slices(len(keys)))
-        return pl.concat(TARGETS.frame(each.columns).cast(_ENUMS) for each in found)
+
+        def label(rows: pl.DataFrame) -> pl.DataFrame:
+            return TARGETS.frame(next(labeller.label(rows, [self._case])).columns).cast(_ENUMS)
+
+        parts = (named[rows] for rows in labeller.slices(len(keys)))
+        lots = [lot for part in parts for lot in part.iter_slices(_SOLVED_ROWS)]
+        with ThreadPoolExecutor(min(pl.thread_pool_size(), len(lots))) as pool:
+            return pl.concat(pool.map(label, lots))
