@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import polars as pl
 
-from bigms.api.frames import as_source, with_targets
+from bigms.api.frames import as_source, named_in, with_targets
 from bigms.api.jobs import (
     PathLike,
     Scratch,
@@ -18,6 +18,8 @@ from bigms.api.jobs import (
     scratch_for,
     with_keys,
 )
+from bigms.job.load import resolve_job
+from bigms.job.schema import Data
 from bigms.pipeline.conclude import Finished
 from bigms.pipeline.refit import refit_job
 from bigms.report.export import TableName, export_table
@@ -28,10 +30,12 @@ from bigms.results.saved import Saved
 from bigms.results.scored_file import write_text
 from bigms.results.scoring import Scoring, as_text
 from bigms.runtime.destination import MANIFEST, real_path
-from bigms.runtime.errors import BigmsWarning
+from bigms.runtime.errors import BigmsWarning, InputError
+from bigms.runtime.progress import Observer
 from bigms.runtime.publish import publishing
 from bigms.runtime.storage import require_intact_tables, store_of
-from bigms.runtime.text import printable
+from bigms.runtime.tasks import Stages
+from bigms.runtime.text import printable, suggest
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -116,7 +120,9 @@ class Result:
         """What a careful reader of the results should know."""
         return list(map(printable, self._saved.manifest.warnings))
 
-    def predict(self, data: Any, scenario: int | None = None) -> pl.DataFrame:
+    def predict(
+        self, data: Any, scenario: int | None = None, *, budget: float | None = None
+    ) -> pl.DataFrame:
         """Label new rows.
 
         Parameters
@@ -125,6 +131,8 @@ class Result:
             Rows with the variables of the index, or the columns that those are derived from.
         scenario : int, optional
             The number of one scenario. Without it, the rows are labelled in each in turn.
+        budget : float, optional
+            Adds `is_selected`, for this share of the rows' weight, from the highest chance down.
 
         Returns
         -------
@@ -141,13 +149,71 @@ class Result:
         try:
             source = as_source(data, scratch.path, "targets")
             paths = source if isinstance(source, list) else [source]
-            scoring = Scoring(self._saved, paths, job.targets.csv, scenario)
+            scoring = Scoring(self._saved, paths, job.targets.csv, scenario, budget=budget)
             labelled = as_text(pl.concat(scoring.frames()))
             for message in scoring.else_warnings:
                 warnings.warn(printable(message), BigmsWarning, stacklevel=2)
             return labelled
         finally:
             scratch.remove()
+
+    def evaluate(
+        self,
+        rows: Any,
+        folds: int | None = None,
+        by: str | Sequence[str] | None = None,
+        budget: float | None = None,
+        *,
+        page: PathLike | None = None,
+        client: "Client | None" = None,
+        **data_keys: Any,
+    ) -> pl.DataFrame:
+        """Give the rules' error rates, with the design's errors. See docs/targeting.md.
+
+        Parameters
+        ----------
+        rows : frame, path or list of paths
+            Rows with the outcome, which are read with the job's own [data].
+        folds : int, optional
+            Fits the job anew without each fold of whole clusters, and judges it on that fold.
+            Without it, the saved model is judged.
+        by : str or list of str, optional
+            Columns whose every combination is judged apart.
+        budget : float, optional
+            Also judges selecting this share of the population, from the highest chance down.
+        page : path, optional
+            Also writes an HTML page of charts there.
+        client : distributed.Client, optional
+            Runs the work on this Dask cluster, which must reach the page's or the model's folder.
+        **data_keys
+            Keys of [data] to change, such as `where`. None takes one away.
+
+        Examples
+        --------
+        >>> result = bigms.fit("jobs/data/resumes.csv", "callback ~ gpa + top")
+        >>> result.evaluate("jobs/data/resumes.csv", folds=3)["rule"].unique().sort().to_list()
+        ['label', 'logit']
+        """
+        from bigms.pipeline.evaluate import Request, evaluate
+
+        tree = self._saved.manifest.job.model_dump(include={"data", "model"}, exclude_none=True)
+        for key in data_keys.keys() - Data.model_fields.keys():
+            raise InputError(f"{key!r} is no key of [data].", suggest(key, Data.model_fields))
+        tree, names = with_keys(tree, data_keys), [by] if isinstance(by, str) else [*(by or [])]
+        scratch = scratch_for(page or self.folder, client)
+        try:
+            needs = named_in(tree | {"by": names})
+            tree["data"]["source"] = as_source(rows, scratch.path, "data", needs, client)
+            request = Request(resolve_job(tree).data, folds, list(dict.fromkeys(names)), budget)
+            stages = Stages(executor_of(client), Observer())
+            found = evaluate(self._saved, request, stages, f"{scratch.path}/sums")
+        finally:
+            scratch.remove()
+        if page is not None:
+            write_text(found.page(), os.fspath(page), self.folder)
+        for message in found.warnings:
+            warnings.warn(message, BigmsWarning, stacklevel=2)
+        return found.frame()
 
     def areas(
         self,

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from bigms.cli.decisions import export
+from bigms.cli.decisions import evaluate, export
 from bigms.cli.folders import explain, power, report, risk, score
 from bigms.cli.jobs import check, init, inspect, run
 from bigms.cli.options import reported
@@ -20,7 +20,20 @@ from bigms.runtime import __version__
 from bigms.runtime.process import reuse_freed_memory
 
 _SECTIONS: dict[str, tuple[Callable[..., None], ...]] = {
-    "Commands": (inspect, init, check, run, report, score, export, explain, power, rates, areas),
+    "Commands": (
+        inspect,
+        init,
+        check,
+        run,
+        report,
+        score,
+        evaluate,
+        export,
+        explain,
+        power,
+        rates,
+        areas,
+    ),
     "Research commands": (risk, simulate, montecarlo, paper),
 }
 

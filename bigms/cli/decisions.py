@@ -5,8 +5,65 @@ from typing import Annotated
 
 import typer
 
-from bigms.cli.options import ModelFolder, Trust, show
+from bigms.cli.options import (
+    Budget,
+    ModelFolder,
+    Scheduler,
+    ThreadCount,
+    Trust,
+    Wait,
+    Workers,
+    executor_for,
+    reporting,
+    show,
+)
 from bigms.runtime.errors import InputError
+from bigms.runtime.progress import text_observer
+
+
+def evaluate(
+    folder: ModelFolder,
+    source: Annotated[str, typer.Argument(metavar="ROWS", help="Rows that have the outcome.")],
+    out: Annotated[
+        str, typer.Option(metavar="FILE", help="A Parquet or CSV file. Its page goes beside it.")
+    ],
+    folds: Annotated[
+        int | None, typer.Option(metavar="K", help="Fit the job anew without each of K folds.")
+    ] = None,
+    by: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="Judge each group. Repeatable.")
+    ] = None,
+    budget: Budget = None,
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Change a key of data, such as where."),
+    ] = None,
+    trust: Trust = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    threads: ThreadCount = None,
+    wait: Wait = 60,
+) -> None:
+    """Give the rule's error rates, on a hold-out or on folds of whole clusters."""
+    with reporting(text_observer()) as observer:
+        with executor_for(workers, scheduler, threads, wait) as executor:
+            from bigms.job.load import data_of
+            from bigms.pipeline import evaluate as pipeline
+            from bigms.results.saved import Saved
+            from bigms.results.scored_file import write_stream, write_text
+            from bigms.runtime.tasks import Stages
+
+            saved, stages = Saved.open(folder, trust), Stages(executor, observer)
+            data = data_of(saved.manifest.job, source, overrides or [])
+            request = pipeline.Request(data, folds, list(dict.fromkeys(by or [])), budget, out)
+            found = pipeline.evaluate(saved, request, stages, out if scheduler else None)
+        observer.end_progress()
+        page, path = found.page(), f"{out.rpartition('.')[0]}.html"
+        write_stream(iter([found.frame()]), out)
+        write_text(page, path)
+        show(f"{found.text()}\n\nOutput  {out}\nPage    {path}")
+        for warning in found.warnings:
+            observer.warn(warning)
 
 
 class Export(StrEnum):

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from bigms.cli.options import (
+    Budget,
     CsvOptions,
     ModelFolder,
     RunFolder,
@@ -62,6 +63,7 @@ def score(
     ] = True,
     overrides: CsvOptions = None,
     trust: Trust = False,
+    budget: Budget = None,
 ) -> None:
     """Label new rows with the model in an output folder. The survey is not needed.
 
@@ -74,7 +76,7 @@ def score(
     from bigms.results.scoring import Scoring
 
     saved, data = Saved.open(folder, trust), load_source(source, overrides or [])
-    scoring = Scoring(saved, data.source, data.csv, scenario, accuracy)
+    scoring = Scoring(saved, data.source, data.csv, scenario, accuracy, budget)
     check_file_destination(out, saved.folder, (p.file.path for p in scoring.table.all_parts))
     write_stream(scoring.frames(), out)
     show(summarize_scoring(scoring.fitted, scoring.accounts, out))

@@ -36,6 +36,10 @@ ModelFolder = Annotated[str, typer.Argument(metavar="DIR", help="The output fold
 Trust = Annotated[
     bool, typer.Option("--trust", help="Let the folder's formula run Python beyond the safe set.")
 ]
+Budget = Annotated[
+    float | None,
+    typer.Option(metavar="SHARE", help="Select this share, from the highest chance down."),
+]
 Workers = Annotated[
     int | None, typer.Option(min=1, metavar="N", help="Start a local cluster of N processes.")
 ]

@@ -101,6 +101,19 @@ def load_source(source: str, overrides: Sequence[str] = ()) -> Data:
     return validate_job(tree).data
 
 
+def data_of(job: Job, source: str, overrides: Sequence[str]) -> Data:
+    """A job's [data] for other rows, with keys of it changed from the command line."""
+    tree = job.model_dump(include={"data", "model"}, exclude_none=True)
+    tree["data"]["source"] = source
+    for override in overrides:
+        if _key_path(override)[0] != "data":
+            raise InputError(f"--set {override}: only the keys of data apply here.")
+        _apply(tree, override)
+    # An empty value takes a key away, as for rows with no weights.
+    tree["data"] = {key: value for key, value in tree["data"].items() if value != ""}
+    return resolve_job(tree).data
+
+
 def _texts(node: Any, key: str = "") -> Iterator[tuple[str, str]]:
     """Every text value, with its key."""
     if isinstance(node, dict):

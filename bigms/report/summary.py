@@ -330,18 +330,28 @@ def _scored_scenario(fitted: Fitted, account: Account) -> Iterator[str]:
     ]
     yield from aligned(lines, indent=2, numbers=True)
     yield from _outside(account.n_extrapolated, "row")
-    if (found := account.accuracy) and found.n_rows:
-        weights = "weighted" if found.is_weighted else "unweighted"
-        rows = count(found.n_rows, "scorable row" if account.labels["unscorable"] else "row")
-        where, given = "", fitted.job.data.where
-        if given:
-            where = f" and {given}" if found.where else f" (they lack the columns of: {given})"
+    weights, given = (
+        "weighted" if "weight" in account.applied else "unweighted",
+        fitted.job.data.where,
+    )
+    where = (
+        f" and {given}" if "where" in account.applied else f" (they lack the columns of: {given})"
+    )
+    where = where if given else ""
+    if account.spent is not None:
+        score = "a chance" if fits[0].flexible else "an index"
+        yield from ("", f"  The budget, among the rows with a score{where}, {weights}:")
+        reach = f", down to {score} of {account.threshold:.4g}" if account.n_selected else ""
+        yield f"  {count(account.n_selected, 'row')} selected, or {account.spent:.1%}{reach}."
+    if account.n_compared:
+        rows = count(account.n_compared, "scorable row" if account.labels["unscorable"] else "row")
         yield from ("", f"  Among the {rows} with an outcome{where}, {weights}:")
+        zero, one, is_open, _ = account.compared
         shares = {
-            "left open": found.open,
-            "error among the labelled": found.error,
-            "share of ones under label 1": found.ones_if_one,
-            "share of ones under label 0": found.ones_if_zero,
+            "left open": (is_open.sum(), account.compared.sum()),
+            "error among the labelled": (zero[1] + one[0], zero.sum() + one.sum()),
+            "share of ones under label 1": (one[1], one.sum()),
+            "share of ones under label 0": (zero[1], zero.sum()),
         }
-        lines = [[text, f"{share:.1%}"] for text, share in shares.items() if share is not None]
+        lines = [[text, f"{part / whole:.1%}"] for text, (part, whole) in shares.items() if whole]
         yield from aligned(lines, indent=2, numbers=True)

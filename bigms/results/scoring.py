@@ -1,9 +1,10 @@
 """Labels new rows with a saved model, solving each distinct target once."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, get_args
 
 import numpy as np
@@ -13,15 +14,18 @@ from bigms.job.schema import Csv, DesignName, RegionName
 from bigms.method.decisions import REASONS, chance_of_one
 from bigms.method.fits import Fit
 from bigms.method.labels import Labeller
+from bigms.method.rules import Rules, check_budget
 from bigms.method.scenarios import BASES, count_scenarios
-from bigms.results.accuracy import NEW_ROWS, Accuracy, Outcomes
+from bigms.results.budget import Candidates, Selection
+from bigms.results.population import NEW_ROWS, Population
 from bigms.results.saved import FEW_GROUPS, Saved
 from bigms.results.swallowed import Watch
 from bigms.results.tables import TARGETS, renames, result_name
 from bigms.results.targets import plan_table, with_lookups
 from bigms.results.variables import SurveyVariables
-from bigms.runtime.arrays import Ints
+from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.errors import InputError
+from bigms.runtime.hashing import hash_rows
 from bigms.sources.files import require_unchanged
 from bigms.sources.profiles import profile_files
 from bigms.sources.source import Source, collect
@@ -42,14 +46,48 @@ _ENUMS: dict[Any, pl.DataType] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass
 class Account:
+    """What became of the rows in one scenario."""
+
     scenario: int
-    labels: Counter[str]
+    applied: list[str]
+    """Those of `outcome`, `weight` and `where` that were read from the rows."""
+    labels: Counter[str] = field(default_factory=Counter)
     """Rows by `one`, `zero`, `one_by_rule`, `zero_by_rule`, and the reasons that give no label."""
-    n_extrapolated: int
-    n_solved: int
-    accuracy: Accuracy | None
+    n_extrapolated: int = 0
+    n_solved: int = 0
+    n_compared: int = 0
+    """The scorable rows with an outcome."""
+    compared: Floats = field(default_factory=lambda: np.zeros((4, 2)))
+    """Their weights: labelled 0, labelled 1, left open and rejected, by outcome."""
+    n_selected: int = 0
+    spent: float | None = None
+    """The share of the weight that a budget selected."""
+    threshold: float = np.inf
+    """The least chance, or else index, that it selected."""
+
+    def compare(self, labelled: pl.DataFrame, population: pl.DataFrame) -> None:
+        """Weigh some rows by their label and their outcome."""
+        kind = pl.col("label").fill_null(2 + (pl.col("reason") != "abstain").cast(pl.Int64))
+        rows = population.hstack(labelled["label", "reason"]).filter(
+            "where", pl.col("weight") > 0, pl.col("outcome") >= 0, pl.col("reason") != "unscorable"
+        )
+        place = rows.select((2 * kind + pl.col("outcome")).cast(pl.Int64)).to_series().to_numpy()
+        self.compared += np.bincount(place, rows["weight"].to_numpy(), 8).reshape(4, 2)
+        self.n_compared += len(rows)
+
+    def select(self, labelled: pl.DataFrame, selection: Selection) -> pl.Series:
+        """Give some rows' `is_selected`, and count them."""
+        is_selected = selection.next(len(labelled))
+        scores = labelled["chance" if "chance" in labelled.columns else "index_estimate"]
+        chosen = scores.filter(is_selected).to_numpy()
+        self.n_selected, self.spent = (
+            self.n_selected + len(chosen),
+            selection.spent / selection.total,
+        )
+        self.threshold = chosen.min(initial=self.threshold)
+        return is_selected
 
 
 class Scoring:
@@ -62,6 +100,7 @@ class Scoring:
         csv: Csv,
         scenario: int | None = None,
         compares: bool = False,
+        budget: float | None = None,
     ) -> None:
         job = saved.manifest.job
         if scenario is not None and not 0 <= scenario < (n := count_scenarios(job.inference)):
@@ -70,10 +109,9 @@ class Scoring:
         given = Source.open("data.source", patterns, csv, job.data.rename)
         source = with_lookups(job, variables, replace(given, key=NEW_ROWS))
         self._types = variables.types
-        self._outcomes = (
-            Outcomes.find(job.data, variables.columns, source.columns) if compares else None
-        )
-        reads = self._outcomes.reads if self._outcomes else ()
+        self._budget, wanted = budget, (compares, budget is not None)
+        self._population = Population.find(job.data, variables.columns, source.columns, *wanted)
+        reads = self._population.reads
         self._plan = plan_table(job, variables, source, profile_files, reads).prepared_here()
         assert self._plan.table
         self.table = self._plan.table
@@ -87,6 +125,8 @@ class Scoring:
             self.fitted = saved.fitted
         self.scenarios = self.fitted.by_scenario
         self.scenarios = self.scenarios if scenario is None else [self.scenarios[scenario]]
+        if budget is not None:
+            check_budget(budget, self.scenarios)
 
     @property
     def else_warnings(self) -> list[str]:
@@ -95,28 +135,46 @@ class Scoring:
 
     def frames(self) -> Iterator[pl.DataFrame]:
         """Batches of the targets table, one scenario after another."""
-        labeller, outcomes = Labeller.of(self.fitted), self._outcomes
-        accuracy_query = outcomes.bind(self.table, self._types) if outcomes else None
+        labeller, applied = Labeller.of(self.fitted), list(self._population.expressions)
+        population = self._population.bind(self.table, self._types)
         for fits in self.scenarios:
             distinct = DistinctLabeller(labeller, fits, list(self._plan.query.values))
-            labels, totals = Counter[str](), Counter[str]()
-            n_outside, self._swallowed = 0, Counter[str]()
-            for given, shown, values in _read_ahead(self._batches()):
-                labelled = distinct.label(values)
-                labels.update(_count(labelled))
-                n_outside += int(labelled["is_extrapolated"].sum())
-                if accuracy_query:
-                    totals.update(accuracy_query.totals(given, labelled))
-                leading = list(TARGETS.leading)
-                results = labelled.drop(leading).rename(
-                    lambda name: result_name(name, self._plan.columns)
-                )
-                parts = [labelled.select(leading), shown, results]
-                yield pl.concat(parts, how="horizontal")
-            accuracy = Accuracy.of(totals, outcomes) if outcomes else None
-            number = fits[0].scenario.scenario
-            self.accounts.append(Account(number, labels, n_outside, distinct.n_solved, accuracy))
+            account, selection = Account(fits[0].scenario.scenario, applied), None
+            with ExitStack() as files:
+                if self._budget:
+                    candidates = self._candidates(account.scenario, population)
+                    selection = files.enter_context(closing(Selection(candidates, self._budget)))
+                self._swallowed = Counter[str]()
+                for given, shown, values in _read_ahead(self._batches()):
+                    labelled = distinct.label(values)
+                    account.labels.update(_count(labelled))
+                    account.n_extrapolated += int(labelled["is_extrapolated"].sum())
+                    if "outcome" in applied:
+                        account.compare(labelled, population(given))
+                    if selection:
+                        labelled = labelled.with_columns(
+                            is_selected=account.select(labelled, selection)
+                        )
+                    leading = list(TARGETS.leading)
+                    results = labelled.drop(leading).rename(
+                        lambda name: result_name(name, self._plan.columns)
+                    )
+                    yield pl.concat([labelled.select(leading), shown, results], how="horizontal")
+            self.accounts.append(replace(account, n_solved=distinct.n_solved))
         require_unchanged(part.file for part in self.table.all_parts)
+
+    def _candidates(
+        self, scenario: int, population: Callable[[pl.DataFrame], pl.DataFrame]
+    ) -> Iterator[Candidates]:
+        """Rank the rows for a budget. A tie goes by a hash of the id, or else of the whole row."""
+        rules, decision = Rules.of(self.fitted), self.fitted.job.decision
+        for given, _, values in _read_ahead(self._batches()) if self.table.n_rows else ():
+            (code, distinct), found = factorize(values), population(given)
+            scores = rules.scores(distinct)[str(rules.ranking(scenario, "budget"))][code]
+            keys = [values.get_column(decision.id)] if decision.id else given.get_columns()
+            draws = hash_rows([key for key in keys if not key.dtype.is_nested()], decision.seed)
+            scores[~found["where"].to_numpy()] = np.nan
+            yield Candidates(scores, draws, found["weight"].to_numpy())
 
     def _batches(self) -> Iterator[tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]]:
         reader, query = self.table.reader, self._plan.query
