@@ -83,7 +83,7 @@ def poverty_test(settings: Settings) -> None:
 
 def flexible(settings: Settings) -> None:
     """Six raw covariates and 10 million rows in 5,000 clusters, beside statsmodels' logit."""
-    folder = _six_covariates(settings.data, int(1e7 * settings.scale))
+    folder = six_covariates(settings.data, int(1e7 * settings.scale))
     job, taus = folder / "job.toml", [round(0.02 * k, 2) for k in range(1, 20)]
     commands = {
         "statsmodels": [sys.executable, HERE / "statsmodels_script.py", folder / "*.parquet"],
@@ -96,13 +96,13 @@ def flexible(settings: Settings) -> None:
         report(f"{name} / statsmodels", cost.seconds / peer.seconds, at_most=most)
         report(f"{name}, GB", cost.gigabytes, at_most=1.3)
     larger = measure(
-        settings.run(_six_covariates(settings.data, int(1e8 * settings.scale)) / "job.toml")
+        settings.run(six_covariates(settings.data, int(1e8 * settings.scale)) / "job.toml")
     )
     print(f"  ten times the rows: {larger}")
     report("its memory / the first's", larger.gigabytes / costs[0].gigabytes, at_most=1.1)
 
 
-def _six_covariates(data: Path, n_rows: int) -> Path:
+def six_covariates(data: Path, n_rows: int) -> Path:
     folder = data / f"six-clustered-{n_rows}"
     if not (folder / "job.toml").exists():
         folder.mkdir(parents=True, exist_ok=True)
