@@ -17,7 +17,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/montecarlo.md"]
+    "page",
+    ["README.md", "docs/tutorial.md", "docs/python.md", "docs/targeting.md", "docs/montecarlo.md"],
 )
 @pytest.mark.slow
 def test_the_examples_run_and_print_what_is_shown(page, tmp_path):

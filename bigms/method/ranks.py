@@ -88,18 +88,13 @@ class Ranks:
         influence = (right - area[domain] * totals[::-1, slot]) / pairs[domain]
         return area.clip(0, 1), np.nan_to_num(influence)
 
-    def selection(self, budget: float) -> tuple[Floats, Floats]:
-        """The share of each entry that the budget selects, and each fold's least selected score."""
-        fold, selected = (self._words >> _SCORE_BITS) // self.n_domains, np.zeros(len(self._words))
-        thresholds = np.full(self.n_folds, np.nan)
-        for number in np.unique(fold):
-            is_in = fold == number
-            falling, place = np.unique(-self.scores[is_in], return_inverse=True)
-            weight = np.bincount(place, self.weights[:, is_in].sum(axis=0))
-            room = budget * weight.sum() - (weight.cumsum() - weight)
-            shares = (room / weight).round(10).clip(0, 1)
-            selected[is_in], thresholds[number] = (
-                shares[place],
-                -falling[shares.nonzero()[0][-1:]].sum(),
-            )
-        return selected, thresholds
+    def selection(self, budget: float) -> tuple[Floats, float]:
+        """The share of each entry that the budget selects, and the least score that it reaches.
+
+        All folds share one threshold. A fold of poor clusters would otherwise get too few places.
+        """
+        falling, place = np.unique(-self.scores, return_inverse=True)
+        weight = np.bincount(place, self.weights.sum(axis=0))
+        room = budget * weight.sum() - (weight.cumsum() - weight)
+        shares = (room / weight).round(10).clip(0, 1)
+        return shares[place], -float(falling[max(np.count_nonzero(shares) - 1, 0)])

@@ -49,7 +49,8 @@ def fit_scorecard(
     near = (weight + 1e-12) * (np.exp(-(distance**2)) + _LEAST_KERNEL)
     items, codes = [], []
     for column in values:
-        if is_number := column.dtype.is_numeric() and column.name not in categories:
+        is_number = column.dtype.is_numeric() and column.name not in categories
+        if is_number := is_number and not set(column.unique().head(3)) <= {0, 1}:
             numbers = column.cast(pl.Float64).to_numpy()
             levels = pl.Series(np.r_[-np.inf, _edges(numbers, near / near.sum() + weight)])
             code = np.searchsorted(levels.to_numpy(), numbers, "right") - 1

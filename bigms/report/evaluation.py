@@ -133,7 +133,7 @@ class Evaluation:
     def _threshold(self, scenario: int) -> Iterator[str]:
         if not (self.budget and (ranks := self._ranked(scenario, "budget"))):
             return
-        score, name = float(np.nanmean(ranks.selection(self.budget)[1])), "an index"
+        score, name = ranks.selection(self.budget)[1], "an index"
         if self.rules.ranking(scenario, "budget") == CHANCE:
             value, name = scipy.special.expit(score), "a chance"
         else:
