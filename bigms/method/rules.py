@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -35,15 +35,9 @@ class PlainLogit(NamedTuple):
         return found
 
 
-class Verdicts(NamedTuple):
-    """What the rules say of some rows."""
-
-    scores: dict[str, Floats]
-    """By ranking, on the scale of log-odds; NaN where a row has none."""
-    decisions: dict[tuple[int, str], Ints]
-    """By scenario and rule: 1, 0 or OPEN."""
-    group: Ints
-    is_unscorable: Ints
+Verdicts = dict[Any, Any]
+"""Arrays over some rows. By a ranking's name: scores, on the scale of log-odds, or NaN. By a
+scenario and a rule: 1, 0 or OPEN. Also their `group`, and whether each `is_unscorable`."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +96,7 @@ class Rules:
             self._scores(values, index, chance),
             self.labeller.formulas.groups_of(values),
         )
-        decisions = {}
+        decisions: Verdicts = {"group": group, "is_unscorable": is_unscorable, **scores}
         for number, fits in enumerate(self.scenarios):
             decisions[number, "label"] = labels[number].astype(np.int8)
             if has_best_guess(fits[0]):
@@ -110,7 +104,7 @@ class Rules:
             if self.logit:
                 threshold = scipy.special.logit(self.taus[number])[group]
                 decisions[number, LOGIT] = _sides(scores[LOGIT] - threshold)
-        return Verdicts(scores, decisions, group, is_unscorable)
+        return decisions
 
     def unit(self, scenario: int) -> float:
         """The log-odds in one unit of the index, for the group where that is least."""

@@ -9,8 +9,9 @@ import polars as pl
 
 from bigms.job.formula import Regressors, parse_index
 from bigms.method.bands import BoundaryKey
-from bigms.method.binning import choose_bins, needs_points
+from bigms.method.binning import Extent, Points, choose_bins, needs_points
 from bigms.method.boundary import Estimator, Sample
+from bigms.method.groups import group_spans
 from bigms.method.rules import LOGIT, PlainLogit, Rules
 from bigms.pipeline.conclude import Draft, fit_draft
 from bigms.pipeline.evidence import RowEvidence, boundary_steps, flexible_steps, start_samples
@@ -26,7 +27,7 @@ from bigms.survey.means import mean_errors
 from bigms.survey.passes import Steps, result_of
 from bigms.survey.points import PointSample, Sampled
 from bigms.survey.quantiles import quantile_edges
-from bigms.survey.scan import CellSums
+from bigms.survey.scan import CellSums, Survey
 
 # A logit's first term need not be a number, so this column of zeros takes that place.
 _ZERO = "bigms_zero"
@@ -43,9 +44,16 @@ def fit_folds(plan: Plan, driver: Driver, folds: Folds) -> tuple[list[Rules], li
         return [[next(found) for _ in listed] for listed in work]
 
     sampling, plans = PointSample.of(plan.rows, plan.index, plan.survey.n_rows), [plan] * folds.n
+    # Exact cells are the points already.
+    has_points = needs_points(job) or bool(job.model.bins)
     first = run(
-        plans, [[quantile_edges(driver, plan.rows, job.model), result_of(sampling)] for _ in plans]
+        plans,
+        [
+            [quantile_edges(driver, plan.rows, job.model), *[result_of(sampling)] * has_points]
+            for _ in plans
+        ],
     )
+    first = [[*found, None][:2] for found in first]
     work, needed = [], [sampled if needs_points(job) else None for _, sampled in first]
     for fold, ((edges, sampled), used) in enumerate(zip(first, needed, strict=True)):
         edges |= {name: given for name, given in job.model.bins.items() if isinstance(given, list)}
@@ -105,9 +113,10 @@ def _with_zero(values: pl.DataFrame) -> pl.DataFrame:
 
 
 def _logit_steps(
-    plan: Plan, sampled: Sampled, sums: CellSums, stages: Stages
+    plan: Plan, sampled: Sampled | None, sums: CellSums, stages: Stages
 ) -> Steps[PlainLogit | str]:
     """Fit the logit on the index's terms, or say why there is none."""
+    sampled = sampled or _as_points((yield from result_of(sums)), plan.job.model.by)
     points = replace(sampled.points, values=_with_zero(sampled.points.values))
     try:
         index = parse_index(
@@ -128,6 +137,18 @@ def _logit_steps(
     m = sampled.n_imputations
     found = yield from fit_boundaries(dict(needed), formulas, samples, m, sums, stages)
     return PlainLogit(formulas, [found[key].coefficients for key in needed])
+
+
+def _as_points(survey: Survey, by: list[str]) -> Sampled:
+    moments, starts = survey.moments, [span.start for span in group_spans(survey.cells, by)]
+    weight, ones, squares = (
+        np.add.reduceat(sums, starts)
+        for sums in (moments.weight, moments.ones, moments.row_squares)
+    )
+    points, n_effective = Points(survey.cells, moments.weight, True), weight**2 / squares
+    extent = Extent(int(moments.n_rows.sum()), n_effective.sum(), {})
+    by_group = weight, n_effective, ones / weight
+    return Sampled(points, moments.ones, extent, *by_group, moments.n_imputations, True)
 
 
 def _coefficients(sample: Sample) -> Floats:

@@ -1,7 +1,7 @@
 """The passes that judge rules on rows: one ranks the rows, and the others share the next read."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ from bigms.survey.sums import total_by
 MOST_DOMAINS = 1_000
 # A batch is judged in parts of this many rows, which bounds the memory of their verdicts.
 _PART_ROWS = 1 << 18
+# Distinct rows, over all folds. With more, few would come again.
+_MOST_REMEMBERED = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ class Jury:
     folds: Folds
     domains: pl.DataFrame
     """No columns if all rows are one group."""
+    _memory: dict[Any, tuple[pl.DataFrame, Verdicts]] = field(default_factory=dict)
 
     @property
     def n_domains(self) -> int:
@@ -77,6 +80,22 @@ class Jury:
         design = batch.design.with_columns(fold=self.folds.of(batch))
         whole = Batch(batch.plan, design, batch.is_used)
         return [whole[start : start + _PART_ROWS] for start in range(0, len(design), _PART_ROWS)]
+
+    def ask(
+        self, method: Callable[[Rules, pl.DataFrame], Verdicts], fold: int, values: pl.DataFrame
+    ) -> Verdicts:
+        """Call a method of a fold's rules, on just the rows that it has not answered for before."""
+        rules = self.rules[fold]
+        known, answers = self._memory.get((method, fold), (values.clear(), {}))
+        if (len(known) + 2 * len(values)) * len(self.rules) > _MOST_REMEMBERED:
+            return method(rules, values)
+        code, listed = factorize(pl.concat([known, values]))
+        if len(listed) > len(known):
+            new = method(rules, listed[len(known) :])
+            answers = {n: np.append(answers[n], v) for n, v in new.items()} if answers else new
+            # Threads may overwrite each other's additions, which only costs them time.
+            self._memory[method, fold] = listed, answers
+        return {name: each[code[len(known) :]] for name, each in answers.items()}
 
     def distinct(self, rows: Rows) -> Iterator[Distinct]:
         """Yield the distinct rows of each fold, since a survey repeats most of them."""
@@ -110,7 +129,7 @@ class Ranking(RowPass[dict[str, Ranks]]):
         for rows in (used for part in self.jury.parts(batch) for used in part.used):
             ones = rows.weight * rows.outcome
             for fold, places, code, values, _, slot in self.jury.distinct(rows):
-                scores = self.jury.rules[fold].scores(values)
+                scores = self.jury.ask(Rules.scores, fold, values)
                 sides = {"zeros": rows.weight - ones, "ones": ones}
                 sums = {name: total_by(code, w[places], len(values)) for name, w in sides.items()}
                 for name in self.names:
@@ -136,14 +155,15 @@ class _Judged(NamedTuple):
 
 def _judged(jury: Jury, ranks: dict[str, Ranks], rows: Rows) -> Iterator[_Judged]:
     for distinct in jury.distinct(rows):
-        verdicts, entries = jury.rules[distinct.fold].verdicts(distinct.values), dict[str, Ints]()
+        verdicts, entries = (
+            jury.ask(Rules.verdicts, distinct.fold, distinct.values),
+            dict[str, Ints](),
+        )
         for name, table in ranks.items():
-            score = verdicts.scores[name]
+            score = verdicts.pop(name)
             found = table.entries(words_of(distinct.slot, np.nan_to_num(score)))
             entries[name] = np.where(np.isnan(score), -1, found).astype(np.int32)
-        yield _Judged(
-            distinct._replace(values=pl.DataFrame()), verdicts._replace(scores={}), entries
-        )
+        yield _Judged(distinct._replace(values=pl.DataFrame()), verdicts, entries)
 
 
 def _judged_parts(
@@ -191,9 +211,9 @@ class Decisions(DomainSums):
         columns = {name: np.full(len(part.design), OPEN, kind) for name, kind in kinds.items()}
         used = None if part.is_used is None else part.is_used.arg_true().to_numpy()
         for (fold, places, code, _, domain, _), verdicts, entries in judged:
-            found: dict[str, Any] = {"domain": domain, "is_unscorable": verdicts.is_unscorable}
-            found |= {r: v for (n, r), v in verdicts.decisions.items() if n == self.scenario}
-            found["tau"] = self.jury.rules[fold].taus[self.scenario][verdicts.group]
+            found = {n: verdicts[self.scenario, n] for n in kinds if (self.scenario, n) in verdicts}
+            found |= {"domain": domain, "is_unscorable": verdicts["is_unscorable"]}
+            found["tau"] = self.jury.rules[fold].taus[self.scenario][verdicts["group"]]
             if self.selected is not None:
                 entry = entries[str(first.ranking(self.scenario, "budget"))]
                 found["budget"] = np.where(entry < 0, OPEN, self.selected[entry])
