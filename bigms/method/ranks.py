@@ -97,4 +97,4 @@ class Ranks:
         weight = np.bincount(place, self.weights.sum(axis=0))
         room = budget * weight.sum() - (weight.cumsum() - weight)
         shares = (room / weight).round(10).clip(0, 1)
-        return shares[place], -float(falling[max(np.count_nonzero(shares) - 1, 0)])
+        return shares[place], -float(falling[max(int(np.count_nonzero(shares)) - 1, 0)])

@@ -96,10 +96,15 @@ def test_plausible_values_pool_by_rubins_rules(model):
         assert error**2 == pytest.approx(np.mean(errors**2) + 1.5 * estimates.var(ddof=1), rel=0.02)
 
 
-def test_folds_are_the_job_run_without_each_and_a_logit_beside_it():
+@pytest.mark.parametrize("region", ["graded", "guarded"])
+def test_folds_are_the_job_run_without_each_and_a_logit_beside_it(region):
     rows = continuous(n=1200).with_columns(pl.col("x", "v").round(1), pl.col("psu") % 3)
-    keys = {"region": "graded", "tau": "mean", "bins": {"x": {"quantiles": 3}}, **DESIGN}
-    found = bigms.fit(rows, "y ~ x + v", **keys).evaluate(rows, folds=2, budget=0.3)
+    keys, budget = {"region": region, "tau": "mean", **DESIGN}, 0.3 if region == "graded" else None
+    if budget:
+        keys["bins"] = {"x": {"quantiles": 3}}
+    else:
+        rows = rows.with_columns(pl.col("x", "v").round().clip(-1, 1))
+    found = bigms.fit(rows, "y ~ x + v", **keys).evaluate(rows, folds=2, budget=budget)
     clusters = rows["stratum", "psu"].unique()
     order = np.lexsort([hash_rows(c.get_columns(), 1) for c in (clusters, clusters[["stratum"]])])
     rows = rows.join(clusters[order].with_columns(fold=np.arange(12) % 2), ["stratum", "psu"])
@@ -113,10 +118,14 @@ def test_folds_are_the_job_run_without_each_and_a_logit_beside_it():
         judged.append(fit.predict(held).with_columns(logit=logit.predict(matrix[1])))
     judged = pl.concat(judged)
     y, w, tau, fold = judged["y", "w", "tau", "fold"].cast(float).to_numpy().T
-    given = {r: judged[r].fill_null(0).to_numpy() for r in ("label", "best_guess")}
+    given = {
+        r: judged[r].fill_null(0).to_numpy() for r in ["label", "best_guess"][: 1 + bool(budget)]
+    }
     for rule, one in (given | {"logit": judged["logit"].to_numpy() > tau}).items():
         cost = np.average(tau * one * (1 - y) + (1 - tau) * (1 - one) * y, weights=w)
         assert measure(found, rule, "cost")["estimate"].item() == pytest.approx(cost, abs=1e-9)
+    if not budget:
+        return
     for rule, score in {
         "best_guess": "index_estimate",
         "budget": "chance",

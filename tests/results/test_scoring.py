@@ -100,7 +100,8 @@ def test_rows_with_the_outcome_get_their_error(has_weight, ending, work, capsys)
     decided = used.drop_nulls("label")
     error = np.average(decided["label"] != decided["y"], weights=decided["w"])
     text = " ".join(capsys.readouterr().out.split())
-    assert f"{len(used):,} rows with an outcome, {'' if has_weight else 'un'}weighted:" in text
+    assert f"{len(used):,} rows with an outcome and stratum > 1, " in text
+    assert f", {'' if has_weight else 'un'}weighted:" in text
     assert f"left open {1 - decided['w'].sum() / used['w'].sum():.1%}" in text
     assert f"error among the labelled {error:.1%}" in text
 
