@@ -43,8 +43,10 @@ def target_columns(fit: FitView, rows: Ints) -> list[Column]:
     if "best_guess" in results and not fit.is_flexible:
         guess = pl.Series(["below", "above"]).gather(results["best_guess"])
         columns.append(Column("Best guess", "text", guess))
-    columns.append(Column("Cell's share", "share", results["cell_share"]))
-    columns.append(Column("Cell's rows", "count", results["cell_rows"]))
+    share, n_rows = results["cell_share"], results["cell_rows"]
+    if fit.folder.has_many_targets:
+        share, n_rows = (pl.Series(v, nan_to_null=True) for v in fit.folder.cells_of(targets))
+    columns += [Column("Cell's share", "share", share), Column("Cell's rows", "count", n_rows)]
     flags = {"is_withdrawn": "Withdrawn", "is_extrapolated": "Extrapolated"}
     for key, name in ({"opposes_cell": "Opposes its cell"} | flags).items():
         if key in results and (flag := results[key]).any():

@@ -225,21 +225,32 @@ class FolderView:
         return found.take(np.flatnonzero(groups == group)) if self.keys.width else found
 
     def _read_targets(self, scenario: int) -> TargetVerdicts:
-        columns, verdicts, results = read_targets(
-            self.saved, scenario, self.n_targets, MOST_TARGETS
-        )
-        if self._cells_of_targets is None or self._cells_of_targets.shape[1] != len(verdicts):
+        targets = read_targets(self.saved, scenario, self.n_targets, MOST_TARGETS)
+        found, n = targets.results.to_dict(), len(targets.verdicts)
+        opposes = found.get("opposes_cell", pl.Series(np.zeros(n, bool))).fill_null(False)
+        if not self.has_many_targets:
             # Every scenario has the same targets.
-            self._cells_of_targets = self._cells_of(columns, verdicts)
-        found = results.to_dict()
-        for name, values in zip(("cell_share", "cell_rows"), self._cells_of_targets, strict=True):
+            if self._cells_of_targets is None or self._cells_of_targets.shape[1] != n:
+                self._cells_of_targets = self.cells_of(targets)
+            cells = self._cells_of_targets
+        else:
+            by_cell = found["label_basis"].eq_missing("cell") if "label_basis" in found else False
+            rows, cells = np.flatnonzero((opposes | by_cell).to_numpy()), np.full((2, n), np.nan)
+            cells[:, rows] = self.cells_of(targets.take(rows))
+        for name, values in zip(("cell_share", "cell_rows"), cells, strict=True):
             found[name] = pl.Series(values, nan_to_null=True)
-        found["opposes_cell"] = found["cell_rows"].is_not_null() & found.get("opposes_cell", False)
-        return TargetVerdicts(columns, verdicts, pl.DataFrame(found))
+        found["opposes_cell"] = found["cell_rows"].is_not_null() & opposes
+        return targets._replace(results=pl.DataFrame(found))
 
-    def _cells_of(self, columns: dict[str, pl.Series], verdicts: pl.Series) -> Floats:
+    @property
+    def has_many_targets(self) -> bool:
+        """If so, only the targets whose label leans on their cell come with its share and rows."""
+        return self.n_targets > _MOST_READ_WHOLE
+
+    def cells_of(self, targets: TargetVerdicts) -> Floats:
         """The share of ones and the rows in each target's own cell; NaN if it is small or none."""
-        if self.cell_finder is None:
+        columns, verdicts, _ = targets
+        if self.cell_finder is None or not len(verdicts):
             return np.full((2, len(verdicts)), np.nan)
         cells, n_rows = self.cell_finder
         kinds = dict(cells.cells.schema) | dict.fromkeys(cells.edges, pl.Float64())

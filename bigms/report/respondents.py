@@ -118,10 +118,12 @@ class Respondents:
         else:
             if name not in self._codes:
                 values = self.values.get_column(name).rename("")
-                ranks = values.rank("dense").to_numpy().astype(np.int32) - 1
-                firsts = np.zeros(ranks.max() + 1, int)
-                firsts[ranks] = np.arange(len(ranks))
-                self._codes[name] = values.gather(firsts), ranks
+                if values.dtype.is_numeric():
+                    numbers, ranks = np.unique(values.to_numpy(), return_inverse=True)
+                    self._codes[name] = pl.Series(numbers), ranks
+                else:
+                    levels = values.unique().sort()
+                    self._codes[name] = levels, levels.search_sorted(values).to_numpy()
             levels, codes = self._codes[name][0], self._codes[name][1][span]
         totals = np.array([np.bincount(codes, each, len(levels)) for each in (weight, rows)], float)
         occurs = (totals[0] > 0) | keeps_empty

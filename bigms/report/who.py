@@ -14,7 +14,7 @@ from bigms.runtime.arrays import Bools, Floats, Ints
 
 _MOST_CONDITIONS, _MOST_LEVELS, _BEAM = 4, 20, 5
 # The search looks at so many of the wanted targets, and at first at so many of the others.
-_WANTED, _OTHERS = 512, 4096
+_WANTED, _OTHERS = 512, 2048
 # A line must add the first share of the wanted. Each further condition must make up for the second.
 _LEAST_GAIN, _SIMPLICITY = 0.05, 0.15
 _COSTS_OF_A_MISS = np.array([[1.0], [6.0], [40.0]])
@@ -56,19 +56,23 @@ class Finder:
     def lines(self, is_wanted: Bools, most: int) -> tuple[list[Line], float]:
         """Lines that take in none but wanted targets, and the weight of those that they leave."""
         others = np.flatnonzero(~is_wanted & self.is_scored)
-        checked, left = others[:: len(others) // _OTHERS + 1], self.weight * is_wanted
+        checked, left = self._bits(others[:: len(others) // _OTHERS + 1]), self.weight * is_wanted
         found: list[Line] = []
         least = _LEAST_GAIN * left.sum() * (len(left) > _WANTED)
         while left.any() and len(found) < most:
-            if (chosen := self._search(left, checked, is_strict=True)) is None:
+            wanted = self._bits(_drawn(left, _WANTED))
+            while (chosen := self._search(wanted, checked, is_strict=True)) is not None:
+                is_inside = self._meets(chosen)
+                if not len(missed := others[is_inside[others]]):
+                    break
+                checked = np.hstack([checked, self._bits(missed[:: len(missed) // 128 + 1])])
+            if (
+                chosen is None
+                or (gain := left @ is_inside) <= least
+                or not self._is_large(is_inside)
+            ):
                 break
-            is_inside = self._meets(chosen)
-            if len(missed := others[is_inside[others]]):
-                checked = np.append(checked, missed[:: len(missed) // _WANTED + 1])
-                continue
-            if left[is_inside].sum() <= least or not self._is_large(is_inside):
-                break
-            found.append(Line(self._text(chosen), left[is_inside].sum(), 1.0))
+            found.append(Line(self._text(chosen), gain, 1.0))
             left = left * ~is_inside
         return found, float(left.sum())
 
@@ -78,7 +82,8 @@ class Finder:
         if not (wanted.any() and others.any()):
             return None
         odds = others.sum() / wanted.sum()
-        chosen = self._search(wanted, _drawn(others, _OTHERS), is_strict=False, odds=odds)
+        tables = self._bits(_drawn(wanted, _WANTED)), self._bits(_drawn(others, _OTHERS))
+        chosen = self._search(*tables, is_strict=False, odds=odds)
         if not chosen or not self._is_large(is_inside := self._meets(chosen)):
             return None
         weight = self.weight[is_inside].sum()
@@ -104,25 +109,25 @@ class Finder:
         return np.packbits(meets, axis=1).view(np.uint64)
 
     def _search(
-        self, wanted: Floats, others: Ints, is_strict: bool, odds: float = 1
+        self, wanted: Any, others: Any, is_strict: bool, odds: float = 1
     ) -> list[Condition] | None:
         """A beam search for the conditions that take in most of the wanted, and few others."""
-        if not len(others):
+        tables, sizes = (wanted, others), (_WANTED, int(np.bitwise_count(others[-1]).sum()))
+        if not sizes[1]:
             return []
-        tables = self._bits(_drawn(wanted, _WANTED)), self._bits(others)
         beam, best, best_score = np.full((1, 1), -1), None, 0.0
         for depth in range(_MOST_CONDITIONS):
             kept = (np.bitwise_and.reduce(table[beam], axis=1)[:, None] for table in tables)
             hits, misses = (
-                np.bitwise_count(words & table).sum(axis=2).ravel() / n
-                for words, table, n in zip(kept, tables, (_WANTED, len(others)), strict=True)
+                np.bitwise_count(words & table).sum(axis=2, dtype=np.uint32).ravel() / n
+                for words, table, n in zip(kept, tables, sizes, strict=True)
             )
             scores = hits * (misses == 0) if is_strict else hits / (1 + odds * misses)
             picks = np.append(
                 scores.argmax(),
                 np.argsort(_COSTS_OF_A_MISS * misses - hits, kind="stable")[:, :_BEAM],
             )
-            parents, added = np.divmod(picks, len(tables[0]))
+            parents, added = np.divmod([*dict.fromkeys(picks.tolist())], len(tables[0]))
             beam = np.column_stack([beam[parents], added])
             if (score := scores.max() * (1 - _SIMPLICITY) ** depth) > best_score:
                 best, best_score = beam[0], score

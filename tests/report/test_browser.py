@@ -11,6 +11,7 @@ import pytest
 from bigms.report import page as page_module
 from tests.helpers import from_counts
 from tests.report.surveys import EVEN, HIGH, LOW, saved_run, settle, stepped, zigzag
+from tests.report.test_sharing import unpacked
 
 pytestmark = pytest.mark.slow
 
@@ -153,6 +154,7 @@ def test_many_cells_and_targets_stay_under_five_megabytes(work):
     assert len(page) < 5e6
     assert "200 of 5,000 cells" in page
     assert "of the 100,000 targets, evenly spaced" in page
+    assert '"name": "Cell\'s rows"' in unpacked(page)
 
 
 def test_targets_are_filtered_sorted_copied_and_saved(work, show):

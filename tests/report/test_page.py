@@ -32,7 +32,7 @@ def test_another_process_draws_the_same_page_without_importing_plotly(work):
 def test_many_fits_are_cut_short_and_the_page_says_so(work, monkeypatch):
     taus = [0.2 + i / 100 for i in range(30)]
     saved = saved_run(work, stepped(), by=["g"], tau=taus, region=["sample", "guarded"])
-    html = render(saved)
+    html = (work.out / "report.html").read_text("utf-8")
     assert shown_fits(html)[0] == 2
     assert 3 in shown_fits(html)
     assert len(shown_fits(html)) == 40
