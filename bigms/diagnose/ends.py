@@ -162,8 +162,8 @@ class OpenTarget:
         for row in np.flatnonzero(is_tie):
             signs = self.signs.copy()
             signs[cells[row]] = sign
-            own = self._label(signs) if self._fits(signs) else None
-            labels[row] = -1 if own is None else own
+            new_label = self._label(signs) if self._fits(signs) else None
+            labels[row] = -1 if new_label is None else new_label
         return labels
 
     def _reach(self, polytope: Polytope, rows: Floats) -> Floats:

@@ -78,8 +78,10 @@ class Window:
         standard.clip(-_FURTHEST, _FURTHEST, out=standard)
         np.tanh(matrix @ (2 * self.direction), out=features[n])
         curved, start = standard[self.curved], n + 1
-        for i, own in enumerate(curved):
-            np.multiply(own, curved[i:], out=features[start : (start := start + len(curved) - i)])
+        for i, factor in enumerate(curved):
+            np.multiply(
+                factor, curved[i:], out=features[start : (start := start + len(curved) - i)]
+            )
         features -= np.reshape(self.offsets, (-1, 1))
         return features.T
 

@@ -205,8 +205,10 @@ class SurveyDesign(ABC):
 
     def squared_ranges(self, moments: Moments, covariates: DesignName) -> Floats:
         """For each cell, the sum over units of the squared range that the unit's score can have."""
-        own = squared_weights(moments.products)
-        return own if covariates == "fixed" else np.full_like(own, moments.cluster_squares)
+        of_cells = squared_weights(moments.products)
+        return (
+            of_cells if covariates == "fixed" else np.full_like(of_cells, moments.cluster_squares)
+        )
 
     def describe(self, n_units: int, n_strata: int, n_imputations: int) -> str:
         strata = f" in {count(n_strata, 'stratum', 'strata')}" if self.strata else ""
@@ -312,19 +314,19 @@ class ReplicateDesign(SurveyDesign):
     @classmethod
     def of(cls, data: Data, replicates: Sequence[str]) -> "ReplicateDesign":
         assert data.replicates
-        own = data.replicates.scales or ()
-        if own and len(own) != len(replicates):
+        scales = data.replicates.scales or ()
+        if scales and len(scales) != len(replicates):
             raise InputError(
-                f"data.replicates.scales has {count(len(own), 'value')} for "
+                f"data.replicates.scales has {count(len(scales), 'value')} for "
                 f"{count(len(replicates), 'replicate')}.",
                 "Give one for each, in the order of the columns.",
             )
         scale = data.replicates.scale_for(len(replicates))
         base = cls(**vars(super().of(data, replicates)))
         method = data.replicates.method
-        df = max(round(sum(own)), 1) if method == "jkn" else len(replicates) - 1
+        df = max(round(sum(scales)), 1) if method == "jkn" else len(replicates) - 1
         return replace(
-            base, scale=scale, own_scales=own, is_scale_stated=not method, replicate_df=df
+            base, scale=scale, own_scales=scales, is_scale_stated=not method, replicate_df=df
         )
 
     @property

@@ -115,8 +115,8 @@ class NewtonStep:
     @cached_property
     def _from_ridge(self) -> Floats:
         """The variance left where no row informs β. It keeps such targets open."""
-        own = self.iterate.projection[: len(self.iterate.ridge)]
-        return self._sandwich(own.T @ self.iterate.ridge @ own)
+        on_slopes = self.iterate.projection[: len(self.iterate.ridge)]
+        return self._sandwich(on_slopes.T @ self.iterate.ridge @ on_slopes)
 
     @cached_property
     def _if_independent(self) -> Floats:

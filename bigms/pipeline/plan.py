@@ -181,7 +181,7 @@ def describe_plan(plan: Plan) -> str:
 
 
 def _join(join: Join) -> str:
-    keys = (own if own == other else f"{own} = {other}" for own, other in join.pairs.items())
+    keys = (name if name == other else f"{name} = {other}" for name, other in join.pairs.items())
     return f"{', '.join(join.source)}, on {', '.join(keys)}"
 
 

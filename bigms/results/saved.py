@@ -112,7 +112,9 @@ class Saved:
     @cached_property
     def cells(self) -> pl.DataFrame:
         """The cells' own columns, under the user's names."""
-        return self._own(self.table(CELLS).head(self.moments.n_cells), self.manifest.columns.cells)
+        return self._user_columns(
+            self.table(CELLS).head(self.moments.n_cells), self.manifest.columns.cells
+        )
 
     @cached_property
     def points(self) -> Points | None:
@@ -120,7 +122,9 @@ class Saved:
         if kind is None:
             return None
         table = self.table(POINTS)
-        values = self._own(table, dict.fromkeys([*model.by, *self.index.variables, *model.cells]))
+        values = self._user_columns(
+            table, dict.fromkeys([*model.by, *self.index.variables, *model.cells])
+        )
         n_rows = table["n_rows"].to_numpy() if table.columns[-2:] == [*POINTS.results] else None
         return Points(values, table["weight_sum"].to_numpy(), kind == "all", n_rows)
 
@@ -129,7 +133,7 @@ class Saved:
         if not self.files_of(BOUNDARIES):
             return {}
         table = self.table(BOUNDARIES)
-        group = positions_in(keys, self._own(table, keys.columns) if keys.width else table)
+        group = positions_in(keys, self._user_columns(table, keys.columns) if keys.width else table)
         # The columns of model.by lie between tau and the results.
         results = table[:, 1 + keys.width :]
         results.columns = list(BOUNDARIES.results)
@@ -157,7 +161,7 @@ class Saved:
             row["tau"], *(row[result_name(n, self.manifest.job.model.by)] for n in names)
         )
 
-    def _own(self, table: pl.DataFrame, names: Iterable[str]) -> pl.DataFrame:
+    def _user_columns(self, table: pl.DataFrame, names: Iterable[str]) -> pl.DataFrame:
         return pl.DataFrame(
             [table.get_column(self.manifest.stored_name(n)).rename(n) for n in names]
         )
@@ -200,7 +204,7 @@ class Saved:
         ]
         tables = (
             table.filter(
-                np.isin(positions_in(self.keys, self._own(table, self.keys.columns)), only)
+                np.isin(positions_in(self.keys, self._user_columns(table, self.keys.columns)), only)
             )
             for table in (scenarios, cells, coefficients)
         )

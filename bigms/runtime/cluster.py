@@ -207,12 +207,12 @@ def _opener() -> Callable[..., Any]:
         try:
             from bigms.runtime.process import describe_build
 
-            own = describe_build()
+            installed = describe_build()
         except ImportError:
-            own = "no bigms, or one that cannot serve as a worker"
-        if own != build:
+            installed = "no bigms, or one that cannot serve as a worker"
+        if installed != build:
             # bigms's own errors may not exist here.
-            cause = f"The worker {worker.address} has {own}, but this run has {build}."
+            cause = f"The worker {worker.address} has {installed}, but this run has {build}."
             raise ImportError(cause, name=_OTHER_BUILD)
         from bigms.runtime.errors import BigmsError
         from bigms.runtime.process import reuse_freed_memory

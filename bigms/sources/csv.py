@@ -131,18 +131,18 @@ def sniff(path: str, options: Csv, key: str) -> Dialect:
                 f"Remove {key}.columns, or set {key}.skip_lines = {above + rows[0].stop}.",
             )
     whole = [row.fields for row in rows if len(row.fields) == len(names)]
-    values = [set(own) for own in zip(*whole, strict=True)]
-    columns = [list(own - {"", *MISSING_MARKS}) for own in values]
-    numbers = tuple(_number_kind(own, options) for own in columns)
+    values = [set(texts) for texts in zip(*whole, strict=True)]
+    columns = [list(texts - {"", *MISSING_MARKS}) for texts in values]
+    numbers = tuple(_number_kind(texts, options) for texts in columns)
     evident = evident_decimal(
         c for c, kind in zip(columns, numbers, strict=True) if kind in ("float", None)
     )
     marks = (
         m
-        for own, kind in zip(values, numbers, strict=True)
+        for texts, kind in zip(values, numbers, strict=True)
         if kind
         for m in MISSING_MARKS
-        if m in own
+        if m in texts
     )
     text_rows = None
     if options.skip_after_header is None:

@@ -110,7 +110,7 @@ class Key:
 def comparable_keys(pairs: Sequence[tuple[KeyColumn, KeyColumn]]) -> tuple[Key, Key]:
     """The key of the rows and that of the lookup, in types that compare rightly."""
     kinds = [_shared_type(*pair) for pair in pairs]
-    own, other = (
+    rows_key, other = (
         Key(
             [one.name for one in side],
             [one.as_type(kind) for one, kind in zip(side, kinds, strict=True)],
@@ -118,31 +118,31 @@ def comparable_keys(pairs: Sequence[tuple[KeyColumn, KeyColumn]]) -> tuple[Key, 
         )
         for side in zip(*pairs, strict=True)
     )
-    return own, other
+    return rows_key, other
 
 
-def _shared_type(own: KeyColumn, other: KeyColumn) -> pl.DataType:
-    for side in (own, other):
+def _shared_type(in_rows: KeyColumn, other: KeyColumn) -> pl.DataType:
+    for side in (in_rows, other):
         if side.kind.is_nested():
             raise InputError(f"data.join: {side}, which cannot be a key.")
     labels = [
-        (s.table.parts[0].file.name, s.table.value_labels.get(s.name, {})) for s in (own, other)
+        (s.table.parts[0].file.name, s.table.value_labels.get(s.name, {})) for s in (in_rows, other)
     ]
-    if moved := moved_label(own.name, labels):
+    if moved := moved_label(in_rows.name, labels):
         raise InputError(f"data.join: {moved}", "Give the key the same codes on both sides.")
-    kinds = {own.kind, other.kind} - {pl.Null()}
-    if own.is_padded_number and other.kind.is_numeric():
+    kinds = {in_rows.kind, other.kind} - {pl.Null()}
+    if in_rows.is_padded_number and other.kind.is_numeric():
         return other.kind
     if len(kinds) == 1:
         return kinds.pop()
     if all(kind.is_numeric() for kind in kinds):
         return pl.Float64() if pl.Float64() in kinds else pl.Int64()
-    if own.has_dates and other.has_dates and (pl.Date() in kinds or pl.String() in kinds):
+    if in_rows.has_dates and other.has_dates and (pl.Date() in kinds or pl.String() in kinds):
         return pl.Date()
-    if shared := common_type(own.kind, other.kind) if own.kind.is_temporal() else None:
+    if shared := common_type(in_rows.kind, other.kind) if in_rows.kind.is_temporal() else None:
         return shared
     raise InputError(
-        f"data.join: the key {own}, but {other}.",
+        f"data.join: the key {in_rows}, but {other}.",
         "Store it with one type on both sides. Joins come before data.derive, which cannot help.",
     )
 
@@ -202,8 +202,8 @@ def range_of(keys: pl.DataFrame, edges: pl.DataFrame) -> Ints:
     """For each key, the number of sorted edges that it reaches."""
     if edges.is_empty():
         return np.zeros(keys.height, np.int64)
-    among, own = (f.to_series() if f.width == 1 else f.to_struct() for f in (edges, keys))
-    return among.search_sorted(own, side="right").to_numpy()
+    among, sought = (f.to_series() if f.width == 1 else f.to_struct() for f in (edges, keys))
+    return among.search_sorted(sought, side="right").to_numpy()
 
 
 def split_by_range(rows: pl.DataFrame, edges: pl.DataFrame) -> Iterator[tuple[int, pl.DataFrame]]:

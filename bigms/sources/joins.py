@@ -128,19 +128,26 @@ class JoinedSource:
                 optional=set(optional) - keys[number],
             )
 
-        tables = {number: read(number) for number, own in enumerate(wanted) if own or not number}
+        tables = {
+            number: read(number) for number, names in enumerate(wanted) if names or not number
+        }
         pairs = {
             number: [((self._owner(a, number), a), (number, b)) for a, b in link.on.items()]
             for number, link in enumerate(self.links, 1)
             if number in tables
         }
-        for pair in (pair for own in pairs.values() for pair in own):
+        for pair in (pair for of_link in pairs.values() for pair in of_link):
             for (number, name), (other, other_name) in (pair, pair[::-1]):
                 # Digits in a CSV file have no type of their own, so they follow the other side.
-                own, facing = KeyColumn(name, tables[number]), KeyColumn(other_name, tables[other])
-                is_free = name in own.table.reader.text_types and wanted[number][name] != "value"
+                key_column, facing = (
+                    KeyColumn(name, tables[number]),
+                    KeyColumn(other_name, tables[other]),
+                )
+                is_free = (
+                    name in key_column.table.reader.text_types and wanted[number][name] != "value"
+                )
                 is_text = facing.kind == pl.String and not facing.is_padded_number
-                if is_free and own.kind == pl.Int64 and is_text:
+                if is_free and key_column.kind == pl.Int64 and is_text:
                     wanted[number][name] = "text"
                     tables[number] = read(number)
 
@@ -166,8 +173,8 @@ class JoinedSource:
         for name in filter(roles.__contains__, self.columns):
             wanted[self._owner(name, len(wanted))][name] = roles[name]
         for number, link in reversed(list(enumerate(self.links, 1))):
-            for own, other in link.on.items() if wanted[number] else ():
-                for side, name in ((self._owner(own, number), own), (number, other)):
+            for in_rows, other in link.on.items() if wanted[number] else ():
+                for side, name in ((self._owner(in_rows, number), in_rows), (number, other)):
                     wanted[side].setdefault(name, "id")
                     keys[side].add(name)
         return wanted, keys
@@ -194,10 +201,10 @@ class JoinedSource:
         return replace(self.source, rename=rename)
 
     def _together(self, tables: list[Table], lookups: list[Lookup]) -> Table:
-        own, *others = tables
-        schema, non_numbers = dict(own.reader.schema), dict(own.non_numbers)
-        labels, warnings = dict(own.value_labels), list(own.warnings)
-        dates, moves = dict(own.date_formats), dict(own.moved_labels)
+        main, *others = tables
+        schema, non_numbers = dict(main.reader.schema), dict(main.non_numbers)
+        labels, warnings = dict(main.value_labels), list(main.warnings)
+        dates, moves = dict(main.date_formats), dict(main.moved_labels)
         for table, lookup in zip(others, lookups, strict=True):
             dates, moves = table.date_formats | dates, table.moved_labels | moves
             schema |= lookup.schema
@@ -207,22 +214,22 @@ class JoinedSource:
         reader = JoinedReader(
             schema,
             {},
-            own.reader.missing,
-            own=own.reader,
-            parts=own.parts,
+            main.reader.missing,
+            base=main.reader,
+            parts=main.parts,
             lookups=lookups,
             is_marked=self.is_survey,
         )
-        return Table(own.parts, reader, non_numbers, labels, warnings, dates, moves)
+        return Table(main.parts, reader, non_numbers, labels, warnings, dates, moves)
 
     def _warnings(self, read: Collection[int], roles: Mapping[str, Role]) -> Iterator[str]:
         for number, link in enumerate(self.links, 1):
             shared = set(link.source.columns) - {*link.adds, *link.on.values()}
             if number not in read and self.is_survey:
                 yield f"data.join: the job uses no column of {link.name}, so it was not joined."
-            elif number in read and (own := [n for n in shared if roles.get(n) in _IN_USE]):
+            elif number in read and (used := [n for n in shared if roles.get(n) in _IN_USE]):
                 yield (
-                    f"{self.key}: {listing(map(repr, sorted(own)))} came with the rows, and so "
+                    f"{self.key}: {listing(map(repr, sorted(used)))} came with the rows, and so "
                     f"not from {link.name}."
                 )
 

@@ -131,7 +131,9 @@ def arrange(lookup: Lookup, stages: Stages, folder: str) -> Arranged:
     if not outlines:
         raise InputError(f"data.join: no row of {lookup.name} has {listing(lookup.key.names)}.")
     outlines.sort(key=lambda outline: outline.sample.row(0))
-    paddings = [Padding.merged(own) for own in zip(*(o.paddings for o in outlines), strict=True)]
+    paddings = [
+        Padding.merged(of_key) for of_key in zip(*(o.paddings for o in outlines), strict=True)
+    ]
     are_apart = all(a.greatest < b.sample.row(0) for a, b in itertools.pairwise(outlines))
     if are_apart and all(piece.part.can_seek and piece.n_rows <= size for piece in pieces):
         starts = pl.concat(outline.sample.head(1) for outline in outlines)

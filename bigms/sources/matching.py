@@ -68,7 +68,7 @@ class Work:
 class JoinedReader(Reader):
     """A reader whose schema also has the columns of lookups."""
 
-    own: Reader
+    base: Reader
     parts: list[Part]
     lookups: list[Lookup]
     is_marked: bool = False
@@ -94,7 +94,7 @@ class JoinedReader(Reader):
     @property
     def settings(self) -> dict[str, Any]:
         joins = [lookup.settings for lookup in self.lookups]
-        return self.own.settings | {"joins": joins} | self._compared
+        return self.base.settings | {"joins": joins} | self._compared
 
     def work_in(self, folder: str) -> None:
         self.work.folder = f"{folder}/joins"
@@ -130,7 +130,7 @@ class JoinedReader(Reader):
         if len(self.work.done) != len(self.lookups):
             raise RuntimeError("The joins were not prepared.")
         cursors = [_Cursor(matches, piece) for matches in self.work.done]
-        for batch in self.own.batches(piece, batch_rows):
+        for batch in self.base.batches(piece, batch_rows):
             if not (rows := collect(batch, piece)).height:
                 continue
             for number, cursor in enumerate(cursors):
@@ -146,8 +146,8 @@ class JoinedReader(Reader):
                 names.update(matches.lookup.rows_key.names)
                 earlier.insert(0, matches)
         lookups = [matches.lookup for matches in earlier]
-        own = self.own.only(names)
-        return replace(self, own=own, lookups=lookups, is_marked=False, work=Work(None, earlier))
+        base = self.base.only(names)
+        return replace(self, base=base, lookups=lookups, is_marked=False, work=Work(None, earlier))
 
 
 def _mark(number: int) -> str:
@@ -168,16 +168,17 @@ def _windows(
     calls = [(0, piece, size, folder) for piece in pieces]
     windows, asked = defaultdict(list), defaultdict(list)
     found = stages.map([(reader, lookup, arranged)], _ask, calls)
-    for piece, own in zip(pieces, found, strict=True):
-        for window, questions in own:
+    for piece, of_piece in zip(pieces, found, strict=True):
+        for window, questions in of_piece:
             windows[piece.part.file.path].append(window)
             for number, place in questions.items():
                 asked[number].append((window, place))
     lots = [
-        (0, arranged.blocks[n], [place for _, place in own], folder) for n, own in asked.items()
+        (0, arranged.blocks[n], [place for _, place in to_block], folder)
+        for n, to_block in asked.items()
     ]
-    for own, answers in zip(asked.values(), stages.map([lookup], _answer, lots), strict=True):
-        for (window, _), answer in zip(own, answers, strict=True):
+    for to_block, answers in zip(asked.values(), stages.map([lookup], _answer, lots), strict=True):
+        for (window, _), answer in zip(to_block, answers, strict=True):
             window.answers.append(answer)
     return dict(windows)
 
@@ -216,10 +217,10 @@ def _answer(
         asked = pl.concat(frames)
         places, start = finder.places(asked.drop("row")), 0
         for frame in frames:
-            own, rows = places.slice(start, frame.height), frame["row"]
-            if own.has_nulls():
-                own, rows = own.drop_nulls(), rows.filter(own.is_not_null())
-            yield values[own].hstack([rows])
+            matched, rows = places.slice(start, frame.height), frame["row"]
+            if matched.has_nulls():
+                matched, rows = matched.drop_nulls(), rows.filter(matched.is_not_null())
+            yield values[matched].hstack([rows])
             start += frame.height
 
     # Keys are found a lot at a time, since each search may have to hash the whole block.

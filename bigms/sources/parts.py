@@ -55,8 +55,10 @@ class Part:
     @cached_property
     def hive_keys(self) -> dict[str, str | None]:
         """The columns that folder names give, unless the file has them itself."""
-        new_names = {own: name for name, own in self.own_names.items()}
-        keys = {new_names.get(own, own): value for own, value in self.file.hive_keys.items()}
+        new_names = {in_file: name for name, in_file in self.own_names.items()}
+        keys = {
+            new_names.get(in_file, in_file): value for in_file, value in self.file.hive_keys.items()
+        }
         return {name: value for name, value in keys.items() if name not in self.stored}
 
     @property
@@ -79,7 +81,7 @@ class Part:
             stored=rekeyed(self.stored, names),
             constants=rekeyed(self.constants, names),
             codebook=self.codebook.renamed(names),
-            own_names={name: own for name, own in own_names.items() if name != own},
+            own_names={name: in_file for name, in_file in own_names.items() if name != in_file},
         )
 
     def needs_arrow(self, names: Iterable[str]) -> bool:

@@ -112,7 +112,7 @@ def profile_files(requests: Sequence[Request], run: Mapper = in_turn) -> list[Fi
                 kept |= {n: "long" for n in whole.failed if request.numbers[n] == "short"}
                 waiting[i] = request._replace(numbers=kept)
                 continue
-            rows, columns = tuple(own.n_rows for own in seen), _settled(whole, request)
+            rows, columns = tuple(block.n_rows for block in seen), _settled(whole, request)
             notes = list(request.part.dialect.notes if request.part.dialect else ())
             profiles[i] = FileProfile(rows, columns, notes, tuple(layouts[i]), request.numbers)
     others = [i for i in range(len(requests)) if i not in profiles]

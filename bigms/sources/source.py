@@ -390,13 +390,17 @@ class Source:
 
     def _own_names(self, names: list[str]) -> list[tuple[str, str]]:
         """Each name in a file that is read as one of these, with that name."""
-        pairs = {(own, name) for part in self.parts for name, own in part.own_names.items()}
-        return sorted((own, name) for own, name in pairs if name in names)
+        pairs = {(in_file, name) for part in self.parts for name, in_file in part.own_names.items()}
+        return sorted((in_file, name) for in_file, name in pairs if name in names)
 
     def _name_warnings(self, names: list[str]) -> Iterator[str]:
-        pairs = [(own, name) for own, name in self._own_names(names) if own not in self.rename]
+        pairs = [
+            (in_file, name)
+            for in_file, name in self._own_names(names)
+            if in_file not in self.rename
+        ]
         if pairs:
-            found = listing(f"{own!r} as {name!r}" for own, name in pairs)
+            found = listing(f"{in_file!r} as {name!r}" for in_file, name in pairs)
             yield f"{self.key}: ignoring letter case, bigms read {found}."
         if self.rename and self.key == "data.source":
             used = {p.own_name(name).lower() for p in self.parts for name in p.columns}
@@ -496,14 +500,14 @@ def _request(
     kinds = dict(zip(part.dialect.names, part.dialect.numbers, strict=False))
     # The ids 1.1 and 1.10 differ.
     numbers = {
-        own: kind
-        for name, own in names.items()
+        in_file: kind
+        for name, in_file in names.items()
         if name in as_numbers
         and not codes[name]
-        and (kind := kinds.get(own))
+        and (kind := kinds.get(in_file))
         and (kind != "float" or roles[name] != "id")
     }
-    return Request(part, {own: codes[name] for name, own in names.items()}, numbers)
+    return Request(part, {in_file: codes[name] for name, in_file in names.items()}, numbers)
 
 
 def _is_number(profile: TextProfile, role: Role) -> bool:

@@ -229,9 +229,9 @@ def _is_version(version: tuple[str, str], found: Entry | None) -> bool:
     if found is None:
         return False
     # On disk the last part is the real path, which may differ between a worker and the driver.
-    own = identity_of(found) if is_remote(path) else identity_of(found).rpartition(":")[0] + ":"
+    seen = identity_of(found) if is_remote(path) else identity_of(found).rpartition(":")[0] + ":"
     # A source may add to a file's version.
-    return identity.startswith(own)
+    return identity.startswith(seen)
 
 
 def _with_full_identity(span: Span, written_ns: int) -> Span:

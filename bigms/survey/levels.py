@@ -222,10 +222,10 @@ def pool_imputations(
     cells: pl.DataFrame, moments: Moments, by: list[str]
 ) -> tuple[pl.DataFrame, Moments]:
     """Combine the imputations, which the last column of the sorted cells numbers."""
-    own = cells.drop(IMPUTATION)
-    is_first = own.select(pl.struct(pl.all()).is_first_distinct()).to_series()
+    keys = cells.drop(IMPUTATION)
+    is_first = keys.select(pl.struct(pl.all()).is_first_distinct()).to_series()
     group = factorize_units(cells.select(by), cells.height)[0]
     imputation = factorize(cells.select(IMPUTATION))[0]
-    return own.filter(is_first), pool_moments(
+    return keys.filter(is_first), pool_moments(
         moments, is_first.cum_sum().to_numpy().astype(int) - 1, imputation, group
     )
