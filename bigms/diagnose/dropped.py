@@ -25,6 +25,8 @@ _MOST_SOLVES, _LEAST_SOLVES, _SOLVED_CELLS = 2_000, 100, 400_000
 
 @dataclass(frozen=True)
 class DroppedSets:
+    """The sets of cells whose signs, if all lost, would move one end of a target's bounds."""
+
     sets: list[tuple[int, ...]]
     is_complete: bool
     """If not, every minimal dropped set contains one of `sets`."""

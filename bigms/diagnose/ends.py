@@ -30,6 +30,8 @@ class Limit(NamedTuple):
 
 @dataclass(frozen=True)
 class End:
+    """One end of a target's bounds, and the constraints that hold it there."""
+
     value: float
     cells: Ints
     limits: list[Limit]
@@ -38,12 +40,14 @@ class End:
 
 @dataclass(frozen=True)
 class EndFinder:
+    """Finds the ends of one target's bounds under any signs."""
+
     constraints: Constraints
     epsilon: float
     target: Floats
 
     def find(self, signs: Ints, side: int) -> End:
-        """The end on the side LOWER or UPPER. The signs must fit."""
+        """Find the end on the side LOWER or UPPER. The signs must fit."""
         constraints = self.constraints
         cells, matrix, rhs = constraints.system(signs)
         rhs[: len(cells)] += self.epsilon / constraints.sizes[0]
@@ -83,6 +87,8 @@ class EndFinder:
 
 
 class NewSign(NamedTuple):
+    """A sign that an unsigned cell could take, and that would decide the target."""
+
     cell: int
     sign: int
     label: int
@@ -99,13 +105,15 @@ class Trend(NamedTuple):
 
 @dataclass(frozen=True)
 class OpenTarget:
+    """A target whose bounds straddle zero, with the signs that leave it so."""
+
     finder: EndFinder
     signs: Ints
     strict: bool
     polytope: Polytope
 
     def single_signs(self) -> list[NewSign]:
-        """Every one further sign that would fit with the others and decide the target."""
+        """List every one further sign that would fit with the others and decide the target."""
         layers, found = self.finder.constraints.regressors, []
         halves = {label: self._refuting(label) for label in (0, 1)}
         for sign, layer in ((-1, layers[0]), (1, layers[-1])):

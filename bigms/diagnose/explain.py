@@ -64,6 +64,7 @@ class Explanation:
 
 
 def explain_target(fitted: Fitted, target: Target, scenario: int = 0) -> Explanation:
+    """Work out why one target has its label, or none, in one scenario."""
     fit, group = fits_in(fitted, scenario)[target.group], fitted.groups[target.group]
     moments = group.moments
     width = group.intervals(fit.scenario).half_width(fit.log_alpha_used)
@@ -135,6 +136,7 @@ def _with_deciding_cells(found: Explanation, group: Group, target: OpenTarget) -
 
 
 def describe_explanation(fitted: Fitted, found: Explanation) -> str:
+    """Write an explanation as `bigms explain` prints it."""
     return "\n".join(_lines(fitted, found))
 
 

@@ -54,6 +54,8 @@ _FEWEST_REPLICATES = 8
 
 
 class Hint(NamedTuple):
+    """A column that may have a role in the survey's design, and why."""
+
     role: str
     name: str
     reason: str
@@ -61,7 +63,7 @@ class Hint(NamedTuple):
 
 
 def replicate_sets(names: Iterable[str], titles: Mapping[str, str]) -> dict[str, list[str]]:
-    """Runs of numbered columns that are named or labelled like weights, by their common start."""
+    """Find runs of numbered columns that are named or labelled like weights, by their prefix."""
     sets = defaultdict(list)
     for name in names:
         stem = name.rstrip("0123456789")
@@ -73,7 +75,10 @@ def replicate_sets(names: Iterable[str], titles: Mapping[str, str]) -> dict[str,
 
 
 def pattern_for(stem: str, members: list[str], names: list[str]) -> str | None:
-    """A pattern for just these columns, if there is one. REPWT* may also take a flag, REPWT."""
+    """Find a pattern for just these columns, if there is one.
+
+    REPWT* may also take a flag, REPWT.
+    """
     for pattern in (f"{stem}*", f"{stem}[0-9]*", f"{stem}[1-9]*"):
         if [name for name in names if fnmatchcase(name, pattern)] == members:
             return pattern
@@ -81,7 +86,7 @@ def pattern_for(stem: str, members: list[str], names: list[str]) -> str | None:
 
 
 def plausible_sets(names: Iterable[str], titles: Mapping[str, str]) -> list[list[str]]:
-    """Plausible values of one score: columns whose names differ only in a number."""
+    """Find plausible values of one score: columns whose names differ only in a number."""
     sets = defaultdict(list)
     for name in names:
         if found := re.fullmatch(r"(pv)\d+(.*)|(.*_?pv_?)\d+", name, re.IGNORECASE):
@@ -92,7 +97,7 @@ def plausible_sets(names: Iterable[str], titles: Mapping[str, str]) -> list[list
 
 
 def candidates(names: list[str], titles: Mapping[str, str]) -> list[Hint]:
-    """What the names and labels suggest, before any value is read."""
+    """Suggest roles for columns from their names and labels, before any value is read."""
     replicates = {name for found in replicate_sets(names, titles).values() for name in found}
     hints = []
     for role, (in_name, in_label) in _SIGNS.items():
@@ -111,7 +116,7 @@ def design_hints(
     columns: Mapping[str, Column],
     stated_weight: str | None,
 ) -> list[Hint]:
-    """The candidates whose values suit their role, with the doubtful ones last in each."""
+    """Keep the candidates whose values suit their role, with the doubtful ones last in each."""
     body = next(filter(_BODY_NAME.search, names), None)
     hints = (
         [Hint("weight", stated_weight, "the file says to weight by it")] if stated_weight else []
@@ -141,7 +146,7 @@ def design_hints(
 
 
 def design_columns(names: list[str], titles: Mapping[str, str], hints: list[Hint]) -> set[str]:
-    """The columns that describe the sample and not the people in it."""
+    """Find the columns that describe the sample and not the people in it."""
     sets = replicate_sets(names, titles)
     # A flag that says whether a row has replicates is named like them, with no number.
     flags = {stem.rstrip("_") for stem in sets}.union(sets)

@@ -20,7 +20,7 @@ _MOST_LEVELS_SHOWN = 25
 def inspect_source(
     source: Source, patterns: Sequence[str] = (), all_levels: bool = False
 ) -> tuple[str, list[str]]:
-    """The report and its warnings."""
+    """Describe a source's files and columns for `bigms inspect`, and return any warnings too."""
     names, titles = source.columns, source.titles
     chosen = _matching(names, titles, patterns) if patterns else names
     overview = read_overview(source, {*chosen, *(h.name for h in candidates(names, titles))})

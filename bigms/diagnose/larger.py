@@ -28,6 +28,7 @@ class SurveyModel:
     covariates: DesignName
 
     def draw(self, means: Floats, factor: float, random: np.random.Generator) -> Moments:
+        """Draw the moments of a survey `factor` times as large, with these true cell means."""
         scaled, grown = self._scaled(factor)
         spread = self._spread * grown
         trials = np.maximum(np.round(scaled.weight**2 / spread), 1).astype(np.int64)

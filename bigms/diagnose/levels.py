@@ -19,6 +19,8 @@ _BATCH_VALUES = 1 << 22
 
 @dataclass
 class Column:
+    """What has been seen of one column: its range, levels and missing values."""
+
     name: str
     kind: pl.DataType
     title: str = ""
@@ -30,6 +32,7 @@ class Column:
     most: Any = None
 
     def add(self, values: pl.Series) -> None:
+        """Count another batch of its values."""
         self.n_missing += values.null_count()
         values = values.rename("value").drop_nulls()
         if values.is_empty():
@@ -47,6 +50,7 @@ class Column:
 
     @property
     def is_empty(self) -> bool:
+        """Whether every value seen was missing."""
         return self.levels is not None and not self.levels
 
     @property
@@ -60,6 +64,7 @@ class Column:
 
     @property
     def answers(self) -> list[Any]:
+        """Its sorted levels, without those that stand for no answer."""
         return sorted(set(self.levels or ()) - set(self.no_answers))
 
     @property
@@ -104,12 +109,13 @@ def read_overview(source: Source, names: Collection[str]) -> Overview:
 
 
 def show_value(value: Any) -> str:
+    """Write a value briefly, with text in quotes."""
     if isinstance(value, float):
         return f"{value:.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:.7g}"
     return repr(clipped(value, 30)) if isinstance(value, str) else str(value)
 
 
 def clipped(text: str, most: int) -> str:
-    """Text on one line, no longer than `most`."""
+    """Put text on one line, and cut it to at most `most` characters."""
     text = text.replace("\n", "\\n")
     return text if len(text) <= most else text[: most - 1] + "…"

@@ -68,6 +68,7 @@ class Power:
 
 
 def parse_factors(text: str) -> list[float]:
+    """Read the numbers of --factors."""
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
@@ -198,6 +199,7 @@ class SampledTargets:
 
     @property
     def size(self) -> int:
+        """The number of targets in all groups."""
         return sum(map(len, self.regressors))
 
 

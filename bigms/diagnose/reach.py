@@ -29,7 +29,7 @@ class Reach:
     scenario: int
 
     def at(self, factor: float) -> float:
-        """The labelled share of the population, in a sample `factor` times as large."""
+        """Project the labelled share of the population, in a sample `factor` times as large."""
         fitted, points = self.saved.fitted, self.saved.points
         assert points
         fits = fits_in(fitted, self.scenario)

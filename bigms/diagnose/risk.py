@@ -93,6 +93,7 @@ class Risk:
 def assess_risk(
     fitted: Fitted, truth: Truth, scenario: int = 0, target: Target | None = None
 ) -> Risk:
+    """Compute the paper's bounds on the chance that a sample's labels are not the population's."""
     design = fitted.groups[0].design
     if design.is_imputed:
         raise InputError(
@@ -196,6 +197,7 @@ def _regrets_when(right: int, costs: Costs) -> dict[int, float]:
 
 
 def describe_risk(fitted: Fitted, risk: Risk, target: Target | None) -> str:
+    """Write the error bounds as `bigms risk` prints them."""
     first = risk.groups[0]
     ran = fitted.by_scenario[first.scenario.scenario][first.group].scenario
     lines = [f"Target: {describe_cell(target.values, fitted.labels)}"] if target else []

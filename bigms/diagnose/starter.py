@@ -33,6 +33,7 @@ _BLANK = f'"{UNFILLED}"'
 
 
 def default_job_path(source: str) -> Path:
+    """Name a new job file after its source."""
     name = re.sub(r"[*?\[\]]", "", os.path.basename(source)).partition(".")[0]
     return Path(f"{name or 'job'}.toml")
 

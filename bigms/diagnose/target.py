@@ -28,7 +28,7 @@ from bigms.sql.types import without_codes
 
 
 def open_run(path: str, trust: bool = False) -> Saved:
-    """The run in a folder, or in the output folder of a job file."""
+    """Open the run in a folder, or in the output folder of a job file."""
     if not Path(path).is_file():
         return Saved.open(path, trust)
     job = load_job(Path(path))
@@ -60,6 +60,8 @@ def fits_in(fitted: Fitted, scenario: int) -> list[Fit]:
 
 @dataclass(frozen=True)
 class Target:
+    """One point that a user asks about, placed in its group."""
+
     values: dict[str, Any]
     """Those of model.by and of the index's variables."""
     group: int
@@ -71,6 +73,7 @@ class Target:
 
 
 def parse_pairs(pairs: Sequence[str]) -> dict[str, str]:
+    """Read NAME=VALUE arguments, and refuse a name with two values."""
     given: dict[str, str] = {}
     for pair in pairs:
         name, _, value = (part.strip() for part in pair.partition("="))

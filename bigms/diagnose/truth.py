@@ -25,6 +25,8 @@ _BATCH_ROWS = 1 << 18
 
 @dataclass(frozen=True)
 class Truth:
+    """The cell means that a diagnostic takes as true."""
+
     means: Floats
     """For every cell of the run, in order."""
     source: str | None
@@ -32,12 +34,13 @@ class Truth:
 
 
 def true_signs(group: Group, means: Floats, scenario: Scenario) -> Ints:
-    """The side of τ of each of a group's means, and 0 for one at τ to within rounding."""
+    """Give the side of τ of each of a group's means, and 0 for one at τ to within rounding."""
     exact = replace(group, moments=replace(group.moments, ones=means * group.moments.weight))
     return exact.sample_signs(scenario)
 
 
 def load_truth(saved: Saved, path: str | None) -> Truth:
+    """Read the true cell means from a file or, without one, take the estimates."""
     fitted = saved.fitted
     if path is None:
         return Truth(np.clip(fitted.moments.means, 0, 1), None)

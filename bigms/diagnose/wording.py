@@ -8,6 +8,7 @@ from bigms.runtime.text import count, describe_cell
 
 
 def notes(title: str, texts: list[str]) -> list[str]:
+    """Lay out texts as a list under a title."""
     return ["", title, *(line for text in texts for line in wrapped(text, "- ", "  "))]
 
 
@@ -19,10 +20,12 @@ def cell_text(fitted: Fitted, group: int, cell: int) -> str:
 
 
 def side_text(sign: int) -> str:
+    """Put a sign into words."""
     return "above tau" if sign > 0 else "below tau"
 
 
 def truth_text(truth: Truth) -> str:
+    """Say where the true cell means came from, and what the figures then assume."""
     if isinstance(truth, FittedTruth):
         kept = f" It has none for {count(truth.n_kept, 'cell')}, where the estimate stands in."
         return (

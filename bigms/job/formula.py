@@ -25,7 +25,10 @@ _PLAIN_TERM = re.compile(r"(?P<bare>[A-Za-z_]\w*)|C\((?P<category>[A-Za-z_]\w*)\
 def parse_index(
     text: str, columns: Collection[str], trust: bool = True, is_linear: bool = True
 ) -> Index:
-    """Parse without running anything. Without `trust`, only the safe set can be evaluated."""
+    """Parse model.index without running any of it.
+
+    Without `trust`, only the safe set can be evaluated.
+    """
     if index := _plain_sum(text, columns):
         return replace(index, is_linear=is_linear)
     # Importing formulaic and pandas takes longer than a small job does.
@@ -51,16 +54,18 @@ class Regressors(Protocol):
     """The formula with its levels frozen. Its first column is the first term as written."""
 
     @property
-    def variables(self) -> list[str]: ...
+    def variables(self) -> list[str]:
+        """The columns that the formula reads."""
 
     @property
-    def terms(self) -> list[str]: ...
+    def terms(self) -> list[str]:
+        """The regressors' names, in the order of the matrix's columns."""
 
     def evaluate(self, values: pl.DataFrame) -> tuple[Floats, Bools]:
-        """The regressors of the rows that can be scored, and which rows those are."""
+        """Return the regressors of the rows that can be scored, and which rows those are."""
 
     def level_codes(self, cells: pl.DataFrame) -> list[Ints]:
-        """For each category, the position of each cell's level among all its levels."""
+        """Give each cell's position among the levels of each category."""
 
     def term_columns(self, index: Index) -> list[tuple[Term, list[int]]]:
         """Pair each term as written with its regressors' positions."""
@@ -94,6 +99,7 @@ def fit_regressors(index: Index, cells: pl.DataFrame) -> tuple[Regressors, Float
 
 
 def require_varying_first_term(index: Index, matrix: Floats) -> None:
+    """Refuse a linear index whose first regressor is the same in every cell."""
     if index.is_linear and np.ptp(matrix[:, 0]) == 0:
         raise InputError(
             f"model.index: the first term, {index.first_term}, is {matrix[0, 0]:g} in every cell.",
@@ -114,6 +120,8 @@ def _refuse_many_levels(index: Index, cells: pl.DataFrame) -> None:
 
 @dataclass(frozen=True)
 class PlainRegressors:
+    """The `Regressors` of a plain sum of columns, built without formulaic."""
+
     variables: list[str]
     terms: list[str]
     levels: dict[str, pl.Series]
@@ -121,6 +129,7 @@ class PlainRegressors:
 
     @classmethod
     def of(cls, index: Index, cells: pl.DataFrame) -> "PlainRegressors":
+        """Name the terms, and take each category's levels from the cells."""
         names, levels = [], {}
         for term in index.terms:
             (name,) = term.variables
@@ -177,6 +186,7 @@ class VariablesOnly(PlainRegressors):
 
     @classmethod
     def of(cls, index: Index, cells: pl.DataFrame) -> "VariablesOnly":
+        """Take each category's levels from the cells."""
         levels = {}
         for values in map(cells.get_column, index.variables):
             if not (is_number := values.dtype.is_numeric()) or index.has_category(values.name):

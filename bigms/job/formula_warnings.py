@@ -11,6 +11,7 @@ from bigms.runtime.text import listing
 
 
 def about_formula(model: Model, index: Index, cells: pl.DataFrame, matrix: Floats) -> Iterator[str]:
+    """Warn of a formula that runs as Python, or whose variables split the cells needlessly."""
     if index.beyond_safe_set:
         yield (
             f"model.index uses {index.beyond_safe_set}, which is beyond the safe set, and ran as "

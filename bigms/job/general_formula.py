@@ -39,6 +39,7 @@ class Parsed(NamedTuple):
 
 
 def parse_with_formulaic(text: str, columns: Collection[str]) -> Index:
+    """Parse a formula that is more than a plain sum, and check the columns that it names."""
     if "`1`" in text:
         raise InputError(
             "model.index: a column named 1 would be taken for the intercept.",
@@ -142,6 +143,8 @@ def _value_names(node: ast.AST) -> Iterator[str]:
 
 @dataclass(frozen=True)
 class GeneralRegressors:
+    """The `Regressors` of any formula, built by formulaic."""
+
     spec: ModelSpec
     variables: list[str]
     order: list[int]
@@ -182,6 +185,7 @@ class GeneralRegressors:
 
 
 def freeze(index: Index, cells: pl.DataFrame) -> GeneralRegressors:
+    """Fix the formula's levels and the order of its regressors, from the survey's cells."""
     data = _to_pandas(cells, index.variables, index.parsed.dated)
     with warnings.catch_warnings():
         # Whatever formulaic warns of here is refused later.

@@ -9,6 +9,8 @@ from bigms.runtime.errors import InputError
 
 
 class Term(NamedTuple):
+    """One term of the formula, as written."""
+
     name: str
     factors: list[str]
     variables: list[str]
@@ -18,6 +20,8 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Index:
+    """The parsed formula of model.index."""
+
     terms: list[Term]
     """As written, without the intercept."""
     parsed: Any = None
@@ -31,10 +35,12 @@ class Index:
 
     @property
     def first_term(self) -> str:
+        """The name of the term that sets the scale."""
         return self.terms[0].name
 
     @property
     def variables(self) -> list[str]:
+        """The columns that the terms read, each once."""
         return list(dict.fromkeys(name for term in self.terms for name in term.variables))
 
     def leveled(self, types: Mapping[str, Any]) -> list[str]:
@@ -50,6 +56,7 @@ class Index:
 
 
 def require_trust(index: Index) -> None:
+    """Refuse to run a stored formula beyond the safe set, unless the user trusts it."""
     if index.beyond_safe_set and not index.is_trusted:
         raise InputError(
             f"The formula in this folder uses {index.beyond_safe_set}, which is beyond the safe "
@@ -59,19 +66,21 @@ def require_trust(index: Index) -> None:
 
 
 def too_many_terms(cause: str, advice: str = "Group the levels with data.derive.") -> InputError:
+    """Make the error for a formula with more than MAX_TERMS regressors."""
     return InputError(f"model.index {cause}, and the limit is {MAX_TERMS} terms.", advice)
 
 
 def check_first_term(
     index: Index, text_columns: Collection[str], non_numbers: Mapping[str, str]
 ) -> None:
-    """Refuse what the column types alone show to be categorical."""
+    """Refuse a first term that the column types alone show to be categorical."""
     for factor in index.terms[0].factors if index.is_linear else ():
         if factor in text_columns or factor.startswith("C("):
             raise categorical_first_term(index, non_numbers.get(factor))
 
 
 def categorical_first_term(index: Index, text_value: str | None = None) -> InputError:
+    """Make the error for a first term that is a category, and so cannot set the scale."""
     stray = f" If values like {text_value!r} mean no answer, list them in data.missing."
     return InputError(
         f"model.index: the first term, {index.first_term}, is categorical.",

@@ -47,7 +47,7 @@ def load_job(
     out: str | None = None,
     checkpoint: str | bool | None = None,
 ) -> Job:
-    """The validated job, with absolute paths and its output folder filled in."""
+    """Return the validated job, with absolute paths and its output folder filled in."""
     tree = read_tree(path)
     for override in overrides:
         _apply(tree, override)
@@ -61,7 +61,7 @@ def load_job(
 def rates_job(
     tree: dict[str, Any], by: Sequence[str], overrides: Sequence[str] = (), name: str = "The job"
 ) -> Job:
-    """The job's [data], τ and α, with these columns as its cells. Its other keys mean nothing."""
+    """Make a job of only [data], τ and α, with these columns as its cells."""
     for override in overrides:
         _apply(tree, override)
     given = tree.get("inference", {})
@@ -72,6 +72,7 @@ def rates_job(
 
 
 def read_tree(path: Path) -> dict[str, Any]:
+    """Read a job file's keys without validating them. Paths start at the file's folder."""
     tree = _read_toml(path)
     _resolve_paths(tree, os.path.abspath(path.parent))
     if isinstance(output := tree.setdefault("output", {}), dict):
@@ -80,7 +81,7 @@ def read_tree(path: Path) -> dict[str, Any]:
 
 
 def resolve_job(tree: dict[str, Any], name: str = "The job") -> Job:
-    """Validate it. Paths that are still relative start at the working folder."""
+    """Validate a job's keys. Paths that are still relative start at the working folder."""
     _resolve_paths(tree, os.getcwd())
     if unfilled := list(dict.fromkeys(key for key, text in _texts(tree) if text == UNFILLED)):
         raise InputError(
@@ -91,7 +92,7 @@ def resolve_job(tree: dict[str, Any], name: str = "The job") -> Job:
 
 
 def load_source(source: str, overrides: Sequence[str] = ()) -> Data:
-    """A source named on the command line, and its CSV options. The other keys mean nothing."""
+    """Return the [data] of a source named on the command line, with its CSV options."""
     tree: dict[str, Any] = {"data": {"source": source, "outcome": "1"}, "model": {"index": "1"}}
     for override in overrides:
         if _key_path(override)[:2] != ["data", "csv"]:

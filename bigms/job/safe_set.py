@@ -29,13 +29,13 @@ _FUNCTIONS = safe_names.BUILTINS | safe_names.TRANSFORMS
 
 
 def beyond_safe_set(tree: ast.expr, columns: Collection[str]) -> str | None:
-    """The first piece that is not in the set. `columns` are those that it will be given."""
+    """Find the first piece of code outside the safe set. It will be given the `columns`."""
     found = next(_Check(columns, local_names(tree)).beyond(tree, is_inner=False), None)
     return ast.unparse(found) if found else None
 
 
 def local_names(tree: ast.AST) -> set[str]:
-    """The names that lambdas and comprehensions give to their values."""
+    """Collect the names that lambdas and comprehensions give to their values."""
     return {
         node.arg if isinstance(node, ast.arg) else node.id
         for node in ast.walk(tree)

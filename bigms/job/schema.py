@@ -167,7 +167,7 @@ class Replicates(Section):
         return self
 
     def scale_for(self, n: int) -> float:
-        """The factor that all of n replicates share."""
+        """Return the variance factor that all of n replicates share."""
         fay = 1 / (n * (1 - (self.rho or 0)) ** 2)
         factors = {
             "brr": fay,
@@ -193,6 +193,7 @@ class Join(Section):
 
     @property
     def pairs(self) -> dict[str, str]:
+        """The lookup's name for each key column of the rows."""
         return self.on if isinstance(self.on, dict) else {name: name for name in _listed(self.on)}
 
 
@@ -233,14 +234,17 @@ class Data(Section):
 
     @property
     def outcomes(self) -> list[str]:
+        """The outcome, or each of its plausible values."""
         return self.outcome if isinstance(self.outcome, list) else [self.outcome]
 
     @property
     def is_imputed(self) -> bool:
+        """Whether the survey has several imputations, in rows or as plausible values."""
         return bool(self.imputation) or len(self.outcomes) > 1
 
     @property
     def outcome_text(self) -> str:
+        """The outcome as messages name it."""
         first, *others = self.outcomes
         return (
             f"{first}, and the others of {len(self.outcomes)} plausible values" if others else first
@@ -258,6 +262,7 @@ class Quantiles(Section):
 
     @property
     def shares(self) -> list[float]:
+        """The cumulative shares of the weight at the inner edges."""
         n = self.quantiles
         return [i / n for i in range(1, n)] if isinstance(n, int) else sorted(n)
 
@@ -298,7 +303,7 @@ class Model(Section):
         return {name: [f"{name}_low", f"{name}_high"] for name in self.bins} | self.intervals
 
     def with_edges(self, edges: dict[str, list[float]]) -> "Model":
-        """The model as a run applies it, once it has chosen which variables to bin, and where."""
+        """Return the model as a run applies it, once the run has chosen its bins."""
         unknown = {name: "unknown" for name in edges if self.bins.get(name, "auto") == "auto"}
         return self.model_copy(update={"bins": edges, "directions": unknown | self.directions})
 
@@ -345,6 +350,7 @@ class Steps(Section):
 
     @property
     def size(self) -> int:
+        """The number of values."""
         start, stop, step = self.decimals
         return int((stop - start) / step) + 1
 
@@ -393,7 +399,7 @@ class Costs(Section):
 
     @property
     def abstention_regrets(self) -> tuple[float, float]:
-        """When 1 is right, and when 0 is."""
+        """The regret of abstaining when 1 is right, and when 0 is."""
         positive = self.abstain if self.abstain_positive is None else self.abstain_positive
         negative = self.abstain if self.abstain_negative is None else self.abstain_negative
         return positive - self.true_positive, negative - self.true_negative
@@ -427,6 +433,7 @@ class Output(Section):
 
     @property
     def folder(self) -> str:
+        """The output folder, which is `out` if the job names none."""
         return self.path or "out"
 
 

@@ -26,7 +26,7 @@ _FEWER = "Use fewer interactions."
 
 
 def bounded_parser() -> Any:
-    """Formulaic's parser, with operators that stop before they make far too many terms."""
+    """Make a formulaic parser whose operators stop before they make far too many terms."""
     return DefaultFormulaParser(operator_resolver=_BoundedOperators())
 
 
@@ -128,7 +128,11 @@ COUNTING_TRANSFORMS: Mapping[str, Any] = {
 
 
 def require_few_terms(formula: Iterable[Any], values_of: Callable[[Any], Any]) -> None:
-    """Count as formulaic keeps full rank. `values_of` evaluates a factor with the stand-ins."""
+    """Refuse a formula with too many regressors, before building any.
+
+    They are counted as formulaic keeps full rank. `values_of` evaluates a factor with the
+    stand-ins.
+    """
     widths: dict[str, _Width] = {}
     pieces: set[frozenset[str]] = set()
     for term in formula:

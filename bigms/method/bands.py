@@ -29,7 +29,7 @@ class Boundary:
     """For each coefficient, whether the rows leave it undetermined."""
 
     def columns(self) -> dict[str, list[Any]]:
-        """Its rows of the boundaries table, one for each term."""
+        """Lay out its rows of the boundaries table, one for each term."""
         n, has_band = len(self.coefficients), self.covariance is not None
         covariance = np.full((n, n), np.nan) if self.covariance is None else self.covariance
         return {
@@ -52,6 +52,8 @@ class Boundary:
 
 
 class BoundaryKey(NamedTuple):
+    """What identifies a fitted boundary among those of a run."""
+
     basis: str
     tau: float
     group: int
@@ -105,11 +107,11 @@ class Band(Basis):
         return int(self.sides(np.eye(1, len(self.boundary.coefficients)))[0])
 
     def is_blind(self, matrix: Floats) -> Bools:
-        """Whether a band that was fitted says next to nothing at each row."""
+        """Mark the rows at which a band that was fitted says next to nothing."""
         return (self.reaches(matrix) > BLIND) & (self.root is not None)
 
     def reaches(self, matrix: Floats) -> Floats:
-        """Half the band's width at each row, in log-odds."""
+        """Compute half the band's width at each row x, |R′x| for R = `root`, in log-odds."""
         if self.root is None:
             return np.full(len(matrix), np.inf)
         moves = self.root.T @ matrix.T
@@ -121,7 +123,10 @@ class Band(Basis):
         return np.asarray((index > reach).view(np.int8) - (index < -reach).view(np.int8))
 
     def ends(self, matrix: Floats) -> Floats:
-        """Fieller's bounds on each row's x′β / |β₁|, which straddle 0 where the band does."""
+        """Compute Fieller's bounds on each row's x′β / |β₁|.
+
+        They straddle 0 where the band does.
+        """
         ends = np.repeat([[-np.inf], [np.inf]], len(matrix), axis=1)
         if self.root is None:
             return ends
@@ -153,12 +158,16 @@ class Band(Basis):
 
 
 class SmoothBand(Band):
+    """The band around a boundary fitted to the rows near the threshold."""
+
     name = "smooth"
     assumes = "the linear index, and a chance that changes smoothly near the threshold"
     estimator = SmoothEstimator()
 
 
 class LogitBand(Band):
+    """The band around the boundary of a logit fitted to all rows."""
+
     name = "logit"
     assumes = "the logit's exact form"
     estimator = Estimator()

@@ -77,7 +77,7 @@ def needs_points(job: Job) -> bool:
 def choose_bins(
     job: Job, index: Index, points: Points, extent: Extent, given: dict[str, list[float]]
 ) -> dict[str, list[float]] | None:
-    """Add automatic edges to the given ones. None means that no cells would be of use."""
+    """Add automatic bin edges to the given ones. None means that no cells would be of use."""
     values, may_choose = points.values, chooses_cells(job)
     if job.model.logit and not points.is_complete:
         raise InputError("The covariates have too many combinations for cells.", WITHOUT_LOGIT)

@@ -46,7 +46,7 @@ class Sample(NamedTuple):
 
     @property
     def share(self) -> float:
-        """Of the group's weight."""
+        """The share of the group's weight that these rows stand for."""
         share = float(self.weight.sum()) / self.total_weight
         return share if share < 1 - 1e-9 else 1.0
 
@@ -125,6 +125,7 @@ class Iterate:
     """Whether γ and the window still need a pass over all rows."""
 
     def terms(self, matrix: Floats) -> Terms:
+        """Compute each row's kernel weight, log-odds and leverage. `matrix` is rows × terms."""
         anchor = self.coefficients if self.anchor is None else self.anchor
         rows, kernel, jacobian = self._jacobian(matrix, anchor)
         slopes = jacobian[:, : matrix.shape[1]]
@@ -133,7 +134,7 @@ class Iterate:
         return Terms(rows, kernel, log_odds, slopes, leverage)
 
     def likelihood_sums(self, matrix: Floats, outcome: Bools, weight: Floats) -> Floats:
-        """The rows' information on β and γ, with their gradient as a last column."""
+        """Sum the rows' information on β and γ, with their gradient as a last column."""
         rows, kernel, jacobian = self._jacobian(matrix, self.coefficients)
         index = jacobian[:, : matrix.shape[1]] @ self.coefficients
         chance = scipy.special.expit(index + scipy.special.logit(self.tau))

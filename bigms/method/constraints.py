@@ -30,6 +30,7 @@ class Polytope:
 
     @property
     def conversion(self) -> Floats:
+        """The factors that turn u into the free coefficients, in the user's units."""
         return np.asarray(self.sizes[0] / self.sizes[1:])
 
 
@@ -45,6 +46,7 @@ class Margin:
     """A u that reaches it; None if it is infinite."""
 
     def allows(self, epsilon: float, strict: bool) -> bool:
+        """Whether the signs fit at this ε. If `strict`, the margin must also be above 0."""
         return epsilon <= self.value + self.rounding and (self.value > 0 or not strict)
 
 
@@ -79,6 +81,11 @@ class Constraints:
         upper: Floats,
         directions: Floats | None = None,
     ) -> "Constraints":
+        """Scale the cells' regressors for the linear programs.
+
+        `regressors` is cells × terms, or layers × cells × terms where intervals give a cell two
+        ends.
+        """
         layers = regressors if regressors.ndim == 3 else regressors[None]
         magnitudes = np.abs(np.where(np.isfinite(layers), layers, 0))
         is_noise = (magnitudes < NEGLIGIBLE * magnitudes.max(axis=(0, 1), initial=0)) & np.isfinite(
@@ -104,17 +111,20 @@ class Constraints:
 
     @property
     def has_bounds(self) -> bool:
+        """Whether the user bounds any coefficient."""
         return not np.array_equal(self._limits, self.unbounded()._limits)
 
     def unbounded(self) -> "Constraints":
+        """Return the constraints without the user's bounds."""
         ends = np.full_like(self.lower, np.inf)
         return replace(self, lower=-ends, upper=ends)
 
     def reversed(self) -> "Constraints":
+        """Return the constraints with the opposite sign on the first coefficient."""
         return replace(self, scale=-self.scale, first=self.first[::-1])
 
     def flipped(self, term: int) -> "Constraints":
-        """The same with a free interval variable's direction reversed, and no bounds on it."""
+        """Reverse a free interval variable's direction, and drop the bounds on it."""
         layers, is_own = self.regressors, np.arange(1, len(self.sizes)) == term
         layers[..., term] = layers[::-1, :, term]
         lower, upper = np.where(is_own, -np.inf, self.lower), np.where(is_own, np.inf, self.upper)
@@ -141,6 +151,7 @@ class Constraints:
             )
 
     def margin(self, signs: Ints) -> Margin:
+        """Find the largest ε for which some b has sign·x′b ≥ ε in every signed cell."""
         cells, matrix, rhs = self.system(signs)
         if not len(cells) or not (found := _widest(matrix, rhs, np.arange(len(rhs)) < len(cells))):
             return Margin(np.inf, 0.0, cells[:0])
@@ -149,7 +160,7 @@ class Constraints:
         return Margin(float(value) * size, float(rounding) * size, support, point)
 
     def polytope(self, signs: Ints, epsilon: float) -> Polytope:
-        """The coefficients that fit these signs at ε, which must be at most their margin."""
+        """Build {b: sign·x′b ≥ ε in every signed cell}. ε must be at most the signs' margin."""
         cells, matrix, rhs = self.system(signs)
         rhs[: len(cells)] += epsilon / self.sizes[0]
         norms = np.linalg.norm(matrix, axis=1)
@@ -159,10 +170,11 @@ class Constraints:
 
     @property
     def conversion(self) -> Floats:
+        """The factors that turn a program's solution into coefficients in the user's units."""
         return np.asarray(self.sizes[0] / self.sizes[1:])
 
     def cell_rows(self, signs: Ints) -> tuple[Ints, Ints, Floats]:
-        """The cells that constrain, with their families and right-hand sides at ε = 0.
+        """Return the cells that constrain, with their families and right-hand sides at ε = 0.
 
         In a family, a cell with a greater right-hand side implies those with a lesser one.
         """
@@ -175,10 +187,14 @@ class Constraints:
         return cells, family, -self.scale * signs[cells] * self.first[at]
 
     def left_sides(self, signs: Ints, cells: Ints) -> Floats:
+        """Give sign·x for these cells, without the first term. Shape: cells × free terms."""
         return np.asarray(signs[cells, None] * self.free[self._layer(signs[cells]), cells])
 
     def system(self, signs: Ints) -> tuple[Ints, Floats, Floats]:
-        """The cells that matter, then the rows at ε = 0: one for each of them, then the bounds."""
+        """Return the cells that matter, and the matrix and rhs of matrix·u ≥ rhs at ε = 0.
+
+        There is a row for each of those cells, and then for each bound.
+        """
         cells, family, rhs = self.cell_rows(signs)
         order = np.lexsort((-rhs, family))
         is_first, family = np.ones(len(order), bool), family[order]
@@ -239,7 +255,10 @@ def fitting_polytopes(
 
 
 def conflicting_cells(constraints: Constraints, signs: Ints, epsilon: float, strict: bool) -> Bools:
-    """Cells whose signs cannot all hold, although any one fewer can. The signs must not fit."""
+    """Find cells whose signs cannot all hold, although any one fewer can.
+
+    The signs must not fit.
+    """
 
     def fit(chosen: Bools) -> bool:
         return constraints.margin(signs * chosen).allows(epsilon, strict)
@@ -257,7 +276,7 @@ def conflicting_cells(constraints: Constraints, signs: Ints, epsilon: float, str
 def log_p_value(
     variants: Sequence[Constraints], sides: Ints, log_alphas: Floats, epsilon: float, strict: bool
 ) -> float:
-    """The logarithm of the largest α, at most 1, at which the signs fit some variant.
+    """Find the logarithm of the largest α, at most 1, at which the signs fit some variant.
 
     Cell j has the sign `sides[j]` once log α exceeds `log_alphas[j]`.
     """

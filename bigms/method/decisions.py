@@ -31,22 +31,25 @@ def decide(
 
 
 def never_abstains(decision: Decision) -> bool:
+    """Whether the rule gives 0 or 1 even where the bounds straddle zero."""
     return decision.rule == "randomize" or least_regret_action(decision.costs) != NO_LABEL
 
 
 def chance_of_one(costs: Costs) -> float:
+    """Give the random rule's chance of a 1: R₀ / (R₀ + R₁), for each label's worst regret R."""
     regret = regrets(costs)
     return regret[0] / (regret[0] + regret[1])
 
 
 def least_regret_action(costs: Costs) -> int:
+    """Choose 0, 1 or NO_LABEL, whichever has the least worst regret."""
     regret = regrets(costs)
     least = min(regret.values())
     return next(a for a, r in regret.items() if math.isclose(r, least, rel_tol=1e-12))
 
 
 def regrets(costs: Costs) -> dict[int, float]:
-    """The worst regret of each action, in the order that breaks ties."""
+    """Give the worst regret of each action, in the order that breaks ties."""
     return {
         NO_LABEL: max(costs.abstention_regrets),
         0: costs.false_negative - costs.true_positive,
@@ -55,7 +58,7 @@ def regrets(costs: Costs) -> dict[int, float]:
 
 
 def uniform_draws(keys: Sequence[pl.Series], seed: int) -> Floats:
-    """A number in [0, 1) per row that depends on the seed and the row's keys alone."""
+    """Draw a number in [0, 1) per row that depends on the seed and the row's keys alone."""
     words = hash_rows(keys, seed)
     if len(keys) == 1 and keys[0].dtype == pl.String:
         # One id with a letter makes a whole CSV column text, which must not change other draws.

@@ -59,7 +59,7 @@ class Totals(Protocol):
 
 
 def log_share(share: Floats, spare_units: Floats) -> Floats:
-    """A stratum's term in `Concentration.log_shares`."""
+    """Compute a stratum's term in `Concentration.log_shares`."""
     return share * np.log(np.where(share > 0, share, 1) / np.maximum(spare_units, 1))
 
 
@@ -95,6 +95,7 @@ class SurveyDesign(ABC):
 
     @classmethod
     def of(cls, data: Data, replicates: Sequence[str]) -> "SurveyDesign":
+        """Build the design from a job's [data] and the names of its replicate weights."""
         settings = data.fpc, data.lonely, data.df or np.inf, data.is_imputed
         return cls(data.weight, data.strata, data.cluster, replicates, *settings)
 
@@ -123,11 +124,11 @@ class SurveyDesign(ABC):
         return np.zeros(0)
 
     def variance(self, totals: Totals) -> Floats:
-        """The variances and covariances of any totals."""
+        """Estimate the variances and covariances of any totals."""
         return totals.over_strata(self)
 
     def df(self, spread: Concentration) -> Floats:
-        """The degrees of freedom of any totals, from their weights and not their outcomes.
+        """Estimate the degrees of freedom of any totals, from their weights and not their outcomes.
 
         It is the exponential of the entropy of the variance's shares. Satterthwaite's number
         suits the middle of a distribution, and is far too small for the tails that matter here.
@@ -143,7 +144,7 @@ class SurveyDesign(ABC):
         return np.minimum(found, self.most_df)
 
     def kept_variance(self, n_units: Floats, fpc: Floats | None) -> Floats:
-        """The share of each stratum's variance that is kept: 1 − m_h / M_h, for M_h in `fpc`."""
+        """Give each stratum's finite population correction, 1 − m_h / M_h, for M_h in `fpc`."""
         kept = np.ones_like(n_units)
         if fpc is not None:
             kept = 1 - np.where(fpc <= 1, fpc, n_units / np.maximum(fpc, 1))
@@ -162,7 +163,7 @@ class SurveyDesign(ABC):
         return np.where((n_units == 1) & (self.lonely == "certainty"), 0, kept.clip(0))
 
     def stratum_factors(self, n_units: Floats, fpc: Floats | None) -> tuple[Floats, Floats]:
-        """The a and b in a stratum's term of a variance, a·Σ u² − b·(Σ u)², over its units.
+        """Give the a and b in a stratum's term of a variance, a·Σ u² − b·(Σ u)², over its units.
 
         A lonely unit is left raw, to be centred on the mean of all units.
         """
@@ -172,7 +173,7 @@ class SurveyDesign(ABC):
     def cell_variance(
         self, moments: Moments, tau: float | Floats, total: Floats, covariates: DesignName
     ) -> Floats:
-        """The variance of each cell's `total` of w(y − τ)."""
+        """Estimate the variance of each cell's `total` of w(y − τ). Shape: cells."""
         squares = squared_score(self.cell_products(moments, covariates), tau)
         if covariates == "fixed":
             m = moments.n_clusters
@@ -182,9 +183,11 @@ class SurveyDesign(ABC):
         return squares + mean * (moments.lonely_share * mean - 2 * lonely_total)
 
     def cell_products(self, moments: Moments, covariates: DesignName) -> Products:
+        """Choose the sums of products behind a cell's variance, for fixed or random covariates."""
         return moments.products if covariates == "fixed" else moments.design_products
 
     def cell_df(self, moments: Moments, tau: float | Floats, covariates: DesignName) -> Floats:
+        """Give each cell's degrees of freedom, by Barnard and Rubin's rule if it is imputed."""
         if covariates == "fixed":
             return np.minimum(moments.n_clusters - 1, self.most_df)
         if moments.n_imputations == 1:
@@ -196,21 +199,22 @@ class SurveyDesign(ABC):
         return barnard_rubin_df(moments.df, share, moments.n_imputations)
 
     def rows_per_unit(self, moments: Moments) -> Floats:
-        """For each cell, how many of its rows typically share a unit."""
+        """Estimate how many of each cell's rows typically share a unit."""
         return squared_weights(moments.products) / moments.row_squares
 
     def grown_df(self, df: Floats, factor: Floats) -> Floats:
-        """The degrees of freedom in a survey that repeats this one `factor` times."""
+        """Give the degrees of freedom in a survey that repeats this one `factor` times."""
         return df * factor
 
     def squared_ranges(self, moments: Moments, covariates: DesignName) -> Floats:
-        """For each cell, the sum over units of the squared range that the unit's score can have."""
+        """Sum, for each cell, the squared range that each unit's score can have."""
         of_cells = squared_weights(moments.products)
         return (
             of_cells if covariates == "fixed" else np.full_like(of_cells, moments.cluster_squares)
         )
 
     def describe(self, n_units: int, n_strata: int, n_imputations: int) -> str:
+        """Describe the units, strata and weights in one line."""
         strata = f" in {count(n_strata, 'stratum', 'strata')}" if self.strata else ""
         weight = self.weight or (self.fpc and self.strata and "the inverse sampling fractions")
         weights = f"weighted by {weight}" if weight else "unweighted"
@@ -219,7 +223,7 @@ class SurveyDesign(ABC):
         return ", ".join([self._units(n_units) + strata, weights, *extras])
 
     def plan(self) -> list[list[str]]:
-        """Its lines in `bigms check`."""
+        """Write its lines in `bigms check`."""
         return [
             ["Clusters", ", ".join(self.clusters) or "each row is its own"],
             ["Strata", ", ".join(self.strata) or "none"],
@@ -227,6 +231,7 @@ class SurveyDesign(ABC):
         ]
 
     def warnings(self, moments: Moments, shifts: Shifts) -> Iterator[str]:
+        """Warn of what makes the variances doubtful, such as lonely strata or dominant weights."""
         if moments.lonely_strata:
             yield (
                 f"Strata with a single cluster: {moments.lonely_strata:,} of "
@@ -413,11 +418,15 @@ DESIGNS = (ReplicateDesign, ClusterSample, SimpleSample, ElementSample)
 
 @cache
 def sketch_directions(n_replicates: int) -> Floats:
-    """Normal deviates for each direction and replicate. Stored sums rely on these very ones."""
+    """Draw normal deviates for each direction and replicate.
+
+    Stored sums rely on these very ones.
+    """
     words = hash_rows([pl.Series(np.arange(SKETCH_WIDTH * n_replicates))])
     deviates = scipy.special.ndtri(((words >> np.uint64(11)) + 0.5) / 2.0**53)
     return np.asarray(deviates.reshape(n_replicates, SKETCH_WIDTH).T)
 
 
 def design_type(data: Data) -> type[SurveyDesign]:
+    """Choose the class of design that a job's [data] describes."""
     return next(design for design in DESIGNS if design.applies_to(data))

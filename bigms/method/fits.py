@@ -50,6 +50,7 @@ class Problem(NamedTuple):
 
     @classmethod
     def of(cls, group: int, signs: Ints, model: Model, scenario: Scenario) -> "Problem":
+        """State the problem that these signs pose in one group and scenario."""
         strict, binds = is_strict(model, scenario), Bounds in scenario.region.bases
         return cls(group, signs.astype(np.int8).tobytes(), scenario.epsilon, strict, binds)
 
@@ -165,6 +166,7 @@ class Fit:
 
     @property
     def signs(self) -> Ints:
+        """The cells' signs that the solution rests on: 1, −1, or 0 for none."""
         return self.solution.signs
 
     def basis(self, kind: type[B]) -> B | None:
@@ -173,21 +175,24 @@ class Fit:
 
     @property
     def band(self) -> Band | None:
+        """Its band around a straight boundary, if it has one."""
         return self.basis(Band)
 
     @property
     def bounds(self) -> Bounds | None:
-        """None also where the signs do not fit."""
+        """Its basis of bounds; None if the region has none, or the signs do not fit."""
         return self.basis(Bounds) if self.solution.polytopes else None
 
     @property
     def status(self) -> str:
+        """Whether the signs fit (ok), fit once relaxed (relaxed), or do not (rejected)."""
         if not self.solution.polytopes:
             return "rejected"
         return "relaxed" if self.relaxation else "ok"
 
     @property
     def in_conflict(self) -> Bools:
+        """Which cells are in the conflict, or had their signs changed to end it."""
         if self.relaxation:
             return np.asarray(self.relaxation.original.signs != self.signs)
         return self.solution.in_conflict

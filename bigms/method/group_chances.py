@@ -23,6 +23,7 @@ class GroupChances:
 
     @classmethod
     def of(cls, keys: pl.DataFrame, fits: Sequence[FlexibleFit], n_draws: int) -> "GroupChances":
+        """Draw errors of each group's coefficients as L·s, with LL′ = V and random signs s."""
         random, coefficients = np.random.default_rng(0), []
         for fit in fits:
             signs = random.choice([-1.0, 1.0], (len(fit.coefficients), n_draws))
@@ -31,7 +32,7 @@ class GroupChances:
         return cls(keys, fits, coefficients, n_draws)
 
     def log_odds(self, values: pl.DataFrame) -> Floats:
-        """Each row's log-odds and then its errors; NaN if it cannot be scored."""
+        """Give each row's log-odds and then its errors; NaN if it cannot be scored."""
         found = np.full((len(values), 1 + self.n_draws), np.nan)
         group = positions_in(self.keys, values)
         order = np.argsort(group, kind="stable")

@@ -57,15 +57,16 @@ class Group:
 
     @property
     def constraints(self) -> Constraints:
-        """Those of the first variant, which is the only one if all directions are known."""
+        """The first variant's constraints. It is the only one if all directions are known."""
         return self.variants[0]
 
     @property
     def has_exact_cells(self) -> bool:
+        """Whether each cell is one point, and neither an interval nor pooled rows."""
         return len(self.constraints.first) == 1 and not self.is_pooled
 
     def polytopes(self, signs: Ints, epsilon: float, strict: bool) -> dict[int, Polytope]:
-        """The coefficients that fit the signs, for each variant in which any do."""
+        """Find the coefficients that fit the signs, for each variant in which any do."""
         return fitting_polytopes(self.variants, signs, epsilon, strict)[0]
 
     @property
@@ -75,10 +76,12 @@ class Group:
 
     @cached_property
     def constant(self) -> Floats:
+        """The coefficients that add 1 to every index."""
         return constant_of(self.regressors.terms)
 
     @cached_property
     def combinations(self) -> Floats:
+        """The weights on the coefficients for each term and contrast. Shape: names × terms."""
         return np.vstack([np.eye(len(self.constraints.sizes)), *self.contrasts.values()])
 
     @property
@@ -87,9 +90,11 @@ class Group:
         return self.constraints.regressors[0], self.moments.ones, self.moments.weight
 
     def scores(self, scenario: Scenario) -> Scores:
+        """Give the cells' scores at a scenario's τ."""
         return Scores(self.design, self.moments, scenario.tau, scenario.design, scenario.tau_error)
 
     def intervals(self, scenario: Scenario) -> Intervals:
+        """Build the intervals that a scenario's region puts around the cells' scores."""
         scores = self.scores(scenario)
         if self.is_pooled:
             return Intervals.endless(scores)
@@ -106,7 +111,7 @@ class Group:
         return plain
 
     def sample_signs(self, scenario: Scenario) -> Ints:
-        """The side of τ of each cell's mean, and 0 for one at τ to within rounding."""
+        """Give the side of τ of each cell's mean, and 0 for one at τ to within rounding."""
         return self.intervals(scenario._replace(region=SampleSigns())).signs(0.0)
 
 
@@ -205,7 +210,7 @@ def mean_error(design: SurveyDesign, moments: Moments) -> float:
 
 
 def between_imputations(moments: Moments) -> float:
-    """What imputations add to the variance of the share of ones, cell by cell."""
+    """Compute what imputations add to the variance of the share of ones, cell by cell."""
     if moments.n_imputations == 1:
         return 0.0
     squares = squared_score(moments.between_products, moments.share_of_ones)
@@ -234,7 +239,7 @@ def are_small(groups: Sequence[Group]) -> bool:
 
 
 def group_keys(cells: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
-    """The columns of model.by, with a row for each group."""
+    """Select the columns of model.by, with a row for each group."""
     firsts = cells[[span.start for span in group_spans(cells, by)]]
     return pl.DataFrame([firsts.get_column(name) for name in by])
 

@@ -59,7 +59,7 @@ def pool_estimates(estimates: Floats, covariances: Floats, df: float) -> tuple[F
 
 
 def barnard_rubin_df(complete_df: Floats, missing_share: Floats, m: int | Ints) -> Floats:
-    """The degrees of freedom, given the share of the variance that lies between imputations."""
+    """Give Barnard and Rubin's df, from the share of the variance between imputations."""
     observed = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - missing_share)
     with np.errstate(divide="ignore"):
         return np.asarray(1 / (missing_share**2 / (m - 1) + 1 / observed))

@@ -48,13 +48,16 @@ def check_interval_terms(model: Model, index: Index, may_bin: bool = False) -> N
 
 
 def with_stand_ins(cells: pl.DataFrame, ends: Mapping[str, list[str]]) -> pl.DataFrame:
-    """Cells that the formula can be evaluated on. `interval_layers` puts the real ends in."""
+    """Give interval variables stand-in values for the formula.
+
+    `interval_layers` puts the ends in.
+    """
     stand_in = np.arange(cells.height, dtype=float)
     return cells.with_columns(pl.Series(name, stand_in) for name in ends)
 
 
 def assumed_directions(model: Model, first_term: str) -> dict[str, int]:
-    """The sign assumed for the first term and each interval variable; 0 where it is unknown."""
+    """Give the sign assumed for the first term and each interval variable; 0 if unknown."""
     stated = model.directions.get(first_term) or (
         "unknown" if model.bins.get(first_term) == "auto" else None
     )
@@ -82,11 +85,12 @@ def assumed_directions(model: Model, first_term: str) -> dict[str, int]:
 
 
 def direction_names(signs: Mapping[str, int]) -> dict[str, Direction]:
+    """Put each variable's sign into the job's word for that direction."""
     return {name: word for name in signs for word, sign in _SIGNS.items() if sign == signs[name]}
 
 
 def interval_layers(model: Model, cells: pl.DataFrame, matrix: Floats, terms: list[str]) -> Floats:
-    """The regressors at each cell's lower ends, and at its upper ends if those differ."""
+    """Build the regressors at each cell's lower ends, and at its upper ends if those differ."""
     if not model.interval_columns:
         return matrix[None]
     layers = np.stack([matrix, matrix])

@@ -13,6 +13,8 @@ _RANK, _CONVERGED, _MOST_STEPS = 1e-10, 1e-8, 200
 
 
 class Spread(NamedTuple):
+    """The design variance of each of a logit's coefficients."""
+
     variance: Floats
     covariance: Floats
     """With the first coefficient."""
@@ -36,6 +38,7 @@ class Logit:
     """The cells that the index can fit perfectly. They are left out."""
 
     def regressors(self, matrix: Floats) -> Floats:
+        """Add the column of ones, if the fit had to add an intercept."""
         return np.column_stack([matrix, np.ones((len(matrix), len(self.sizes) - matrix.shape[1]))])
 
     def is_estimable(self, rows: Floats) -> Bools:
@@ -49,12 +52,12 @@ class Logit:
         return self.is_estimable(np.eye(len(self.sizes)))
 
     def log_odds(self, matrix: Floats) -> Floats:
-        """The fitted log-odds of each row of regressors; NaN where the data do not fix them."""
+        """Give the fitted log-odds x′b of each row; NaN where the data do not fix them."""
         rows = self.regressors(matrix)
         return np.where(self.is_estimable(rows), rows @ self.coefficients, np.nan)
 
     def normalized(self, tau: float, spread: Spread) -> tuple[Floats, Floats]:
-        """The shifted coefficients over |b₁|, and their standard errors by the delta method."""
+        """Give the shifted coefficients over |b₁|, with standard errors by the delta method."""
         shifted = self.coefficients - scipy.special.logit(tau) * self.constant
         variance, covariance = spread
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -64,7 +67,7 @@ class Logit:
             return shifted / abs(shifted[0]), np.sqrt(moved) / abs(shifted[0])
 
     def influence(self, matrix: Floats, ones: Floats, weight: Floats) -> tuple[Floats, Floats]:
-        """Each cell's fitted chance, and how a unit of its residual moves each coefficient."""
+        """Give each cell's fitted chance, and how a unit of its residual moves each coefficient."""
         rows = self.regressors(matrix)
         chance = np.where(self.separated, ones > 0, scipy.special.expit(rows @ self.coefficients))
         scaled = rows / self.sizes * ~self.separated[:, None]
@@ -74,7 +77,7 @@ class Logit:
         return chance, np.linalg.solve(information, inside.T).T @ basis / self.sizes
 
     def refit(self, matrix: Floats, ones: Floats, weight: Floats) -> Floats:
-        """The coefficients under other weights; NaN if there are none."""
+        """Fit the coefficients under other weights; NaN if there are none."""
         kept = ~self.separated
         scaled = self.regressors(matrix)[kept] / self.sizes
         return (
@@ -83,6 +86,10 @@ class Logit:
 
 
 def fit_logit(matrix: Floats, ones: Floats, weight: Floats) -> Logit:
+    """Fit a logit to cells, by maximising Σ ones·log p + (weight − ones)·log(1 − p).
+
+    `matrix` is cells × terms. Cells that the terms separate are left out.
+    """
     sizes = np.sqrt(np.mean(matrix**2, axis=0))
     sizes[sizes == 0] = 1
     scaled = matrix / sizes

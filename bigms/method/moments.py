@@ -58,27 +58,31 @@ class Moments:
 
     @property
     def n_cells(self) -> int:
+        """The number of cells."""
         return len(self.weight)
 
     @property
     def total_weight(self) -> float:
+        """Σ w over all cells."""
         return float(self.weight.sum())
 
     @property
     def means(self) -> Floats:
+        """Each cell's weighted share of ones, Σ wy / Σ w."""
         return self.ones / self.weight
 
     @property
     def share_of_ones(self) -> float:
+        """Σ wy / Σ w over all cells."""
         return float(self.ones.sum()) / self.total_weight
 
     @property
     def cluster_squares(self) -> float:
-        """Σ W_c² over all clusters."""
+        """Σ W_c² over all clusters, where W_c is a cluster's weight."""
         return float(self.cluster_weights.sum())
 
     def select(self, cells: slice | Ints) -> "Moments":
-        """The moments of one fit's cells. The design stays whole, as it does under `where`."""
+        """Take the moments of one fit's cells. The design stays whole, as it does under `where`."""
         chosen: dict[str, Any] = {}
         for name, value in vars(self).items():
             if isinstance(value, tuple):
@@ -103,6 +107,7 @@ class Moments:
 
     @classmethod
     def of_columns(cls, columns: Mapping[str, Floats], **totals: Any) -> "Moments":
+        """Rebuild moments from their `columns` and `totals`."""
         # A folder of format 1 has neither finite populations nor imputations.
         columns = (
             {"floor_squares": columns["row_squares"]}
@@ -120,7 +125,7 @@ class Moments:
 
 
 def squared_weights(products: Products) -> Floats:
-    """Σ W² from the products of the weights of ones and of zeros."""
+    """Compute Σ W² = yy + 2·yz + zz over units, whose ones weigh y and whose zeros weigh z."""
     yy, yz, zz = products
     return yy + 2 * yz + zz
 
@@ -135,6 +140,6 @@ class Shifts(NamedTuple):
 
 
 def squared_score(products: Products, tau: float | Floats) -> Floats:
-    """Σ U² from the same products."""
+    """Compute Σ U² over units, where U = (1 − τ)·y − τ·z is a unit's sum of w(outcome − τ)."""
     yy, yz, zz = products
     return (1 - tau) ** 2 * yy - 2 * tau * (1 - tau) * yz + tau**2 * zz

@@ -79,22 +79,25 @@ class NewtonStep:
 
     @property
     def changes(self) -> Floats:
+        """Newton's changes to the coefficients, with the full weight's in the first row."""
         return self._solved[1]
 
     def moved(self, share: float = 1.0) -> Floats:
-        """The replicates' moves, after this share of their changes."""
+        """Give the replicates' moves, after this share of their changes."""
         return np.asarray(self.moves + share * (self.changes[1:] - self.changes[0]))
 
     def over_strata(self, design: SurveyDesign) -> Floats:
+        """Give β's sandwich variance, from that of the summed scores. Shape: terms × terms."""
         return self._sandwich(self.of_score)
 
     def over_replicates(self, scales: Floats) -> Floats:
+        """Give β's variance as Σ scale·dd′ over the replicates' moves d, or by the sandwich."""
         if self.moves is None:
             return self._sandwich(self.of_score)
         return np.asarray(self.moved().T * scales @ self.moved())
 
     def progress(self, sample: Sample) -> tuple[bool, float]:
-        """Whether another pass would add nothing, and the share of the changes that is safe."""
+        """Say whether another pass would add nothing, and the share of the changes that is safe."""
         slopes = self.iterate.terms(sample.matrix).slopes
         errors = np.sqrt(np.einsum("ij,ij->i", slopes @ self._if_independent, slopes).clip(0))
         is_last, furthest = True, _LONGEST_STEP
@@ -105,6 +108,7 @@ class NewtonStep:
         return is_last, _LONGEST_STEP / furthest
 
     def boundary(self, design: SurveyDesign, df: float) -> Boundary:
+        """Take the step, and return the coefficients with their design variance."""
         coefficients = self.iterate.coefficients + self.changes[0]
         covariance = design.variance(self) + self._from_ridge
         if floor := self.estimator.variance_floor:

@@ -47,10 +47,11 @@ class GroupFormulas:
 
     @classmethod
     def of(cls, keys: pl.DataFrame, groups: list[Group]) -> "GroupFormulas":
+        """Collect each group's frozen formula."""
         return cls(keys, [g.regressors for g in groups], [g.lacks_levels for g in groups])
 
     def groups_of(self, values: pl.DataFrame) -> Ints:
-        """Each row's group; one past the last if the survey has no such group."""
+        """Find each row's group; one past the last if the survey has no such group."""
         return positions_in(self.keys, values)
 
     def evaluate(self, values: pl.DataFrame) -> Iterator[Scorable]:
@@ -95,7 +96,7 @@ class OwnCells:
 
     @classmethod
     def of(cls, fitted: Fitted) -> "OwnCells | None":
-        """None if targets have no cells: where rows are pooled, or known only by intervals."""
+        """Index a run's cells; None where rows are pooled, or known only by intervals."""
         model, moments, group = fitted.job.model, fitted.moments, fitted.groups[0]
         if group.is_pooled or model.intervals:
             return None
@@ -106,6 +107,7 @@ class OwnCells:
     def of_cells(
         cls, model: Model, variables: list[str], given: pl.DataFrame, means: Floats, weight: Floats
     ) -> "OwnCells":
+        """Index these cells, and pool their means within each block."""
         split = set(model.cells) - {*model.by, *variables}
         tops = {high for _, high in model.interval_columns.values()}
         cells = pl.DataFrame([values for values in given if values.name not in tops])
@@ -122,6 +124,7 @@ class OwnCells:
         return cls(cells, blocks, block, np.concatenate([means, pooled, [np.nan]]), edges)
 
     def find(self, values: pl.DataFrame) -> Ints:
+        """Find each row's cell, or else its block, as a position in `means`; the last if none."""
         for name, edges in self.edges.items():
             numbers = values.get_column(name).rename("").cast(pl.Float64).to_numpy()
             lows = np.array(edges)[np.searchsorted(edges[1:-1], numbers, side="right")]

@@ -23,7 +23,7 @@ def effective_size(share: Floats, std_error: Floats, n_rows: Floats) -> Floats:
 def korn_graubard(
     share: Floats, std_error: Floats, n_rows: Floats, df: Floats, alpha: float
 ) -> Floats:
-    """The lower and upper ends of each share's interval, as R's svyciprop(method = "beta").
+    """Give the ends of each share's Korn-Graubard interval, as R's svyciprop(method = "beta").
 
     With no degrees of freedom it runs from 0 to 1.
     """
@@ -48,7 +48,7 @@ def is_reliable(share: Floats, std_error: Floats, n_rows: Floats, df: Floats) ->
 
 
 def cell_mean_errors(moments: Moments, design: SurveyDesign, alpha: float) -> Floats:
-    """Each cell's mean's error, and the ends of its interval. Shape: 3 × cells."""
+    """Give the standard error of each cell's mean, and its interval's ends. Shape: 3 × cells."""
     means, n_units = moments.means.clip(0, 1), moments.n_clusters
     # At τ = the mean, the score is the mean's own, and totals zero. Not the binomial shortcut.
     variance = SurveyDesign.cell_variance(design, moments, means, 0 * means, "random").clip(0)

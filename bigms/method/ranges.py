@@ -41,7 +41,7 @@ class Ranges:
         return cls(spans)
 
     def outside(self, values: pl.DataFrame) -> Floats:
-        """1 for a row outside some range, NaN for one in an endless bin, and otherwise 0."""
+        """Give 1 for a row outside some range, NaN for one in an endless bin, and otherwise 0."""
         is_outside, is_unknown = np.zeros((2, values.height), bool)
         for name, span in self.spans.items():
             numbers = _numbers(values, name)

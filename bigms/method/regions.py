@@ -39,10 +39,12 @@ class Scores:
 
     @cached_property
     def score(self) -> Floats:
+        """Each cell's Σ w(y − τ), over the weight of all cells."""
         return self._total / self.moments.total_weight
 
     @cached_property
     def std_error(self) -> Floats:
+        """The standard error of each score under the design; 0 where it is only rounding."""
         variance = self.design.cell_variance(self.moments, self.tau, self._total, self.covariates)
         yy, yz, zz = self.moments.products
         magnitude = squared_score((yy, -yz, zz), self.tau)
@@ -59,6 +61,7 @@ class Scores:
 
     @property
     def df(self) -> Floats:
+        """The degrees of freedom of each standard error."""
         return self.design.cell_df(self.moments, self.tau, self.covariates)
 
     @property
@@ -122,25 +125,30 @@ class Student:
 
 @dataclass(frozen=True)
 class Intervals:
-    """A cell's half-width is the largest, over the terms, of a spread times a critical value."""
+    """Confidence intervals around the cells' scores, at any α.
+
+    A cell's half-width is the largest, over the terms, of a spread times a critical value.
+    """
 
     scores: Scores
     terms: list[tuple[Floats, Tail]]
 
     @classmethod
     def endless(cls, scores: Scores) -> "Intervals":
-        """Intervals that give no cell a sign."""
+        """Make intervals that give no cell a sign."""
         return cls(scores, [(np.full_like(scores.score, np.inf), Normal())])
 
     def half_width(self, log_alpha: float) -> Floats:
+        """Give each cell's half-width at the level α, which all the tails share."""
         return self._width_at(log_alpha - math.log(self._n_tails))
 
     def signs(self, log_alpha: float) -> Ints:
+        """Give each cell its score's sign if its interval is clear of zero, and else 0."""
         is_signed = self._clearance > self.half_width(log_alpha)
         return (np.sign(self.scores.score) * is_signed).astype(np.int8)
 
     def log_alpha_to_sign(self) -> Floats:
-        """For each cell, the logarithm of the α above which it has a sign."""
+        """Find, for each cell, the logarithm of the α above which it has a sign."""
         return self._log_p + math.log(self._n_tails)
 
     @property
@@ -219,7 +227,7 @@ class Region:
         return Flexible in self.bases or self.band is not None
 
     def intervals(self, scores: Scores, constraints: Constraints) -> Intervals:
-        """The half-widths around the scores, at any α."""
+        """Build the intervals around the cells' scores, for any α."""
         return Intervals.endless(scores)
 
     def cell_signs(self, scores: Scores, signs: Ints, log_alpha: float) -> Ints:
@@ -231,6 +239,7 @@ class Region:
         return ()
 
     def warnings(self, scores: Scores, signs: Ints, log_alpha: float) -> Iterable[str]:
+        """Warn of signs that this region may have got wrong."""
         return ()
 
     def __str__(self) -> str:
@@ -297,6 +306,8 @@ class Guarded(Region):
 
 
 class FlexibleRegion(Guarded):
+    """Labels by a target's own cell, and then by the flexible fit."""
+
     name = "flexible"
     description = "Fits the chance with curves and interactions, and labels what is clearly off τ."
     bases = (Cell, Flexible)
@@ -304,6 +315,8 @@ class FlexibleRegion(Guarded):
 
 
 class Graded(Guarded):
+    """Labels by a target's own cell, then the bounds, then the smooth boundary."""
+
     name = "graded"
     description = "Tries a target's own cell, then the index's bounds, then a smooth boundary."
     bases = (Cell, Bounds, SmoothBand)
@@ -312,6 +325,8 @@ class Graded(Guarded):
 
 
 class Smooth(Region):
+    """Labels by the band around the smooth boundary alone."""
+
     name = "smooth"
     description = "Fits the boundary from the rows near the threshold, with a band for its error."
     bases = (SmoothBand,)
@@ -320,6 +335,8 @@ class Smooth(Region):
 
 
 class LogitRegion(Region):
+    """Labels by the band around a logit's boundary alone."""
+
     name = "logit"
     description = "Fits a logistic regression. Its labels can be wrong if the curve is not a logit."
     bases = (LogitBand,)
@@ -327,7 +344,7 @@ class LogitRegion(Region):
 
 
 def error_at_tau(scores: Scores) -> Floats:
-    """The standard error that each cell would have if its mean were τ.
+    """Compute the standard error that each cell would have if its mean were τ.
 
     The variance of independent rows grows as p(1 − p), and what clusters add to it as the square
     of that. Far from τ the square would only magnify noise, so its growth is capped.
@@ -349,7 +366,7 @@ def error_at_tau(scores: Scores) -> Floats:
 
 
 def guards(scores: Scores) -> list[tuple[Floats, Tail]]:
-    """The guarded region's two terms: the standard error with t, and its floor with z."""
+    """Return the guarded region's two terms: the standard error with t, and its floor with z."""
     moments, tau, df = scores.moments, scores.tau, scores.df
     is_enumerated = moments.floor_squares == 0
 

@@ -68,6 +68,7 @@ class Scenario(NamedTuple):
 
     @classmethod
     def of_row(cls, row: Mapping[str, Any], tau_error: float) -> "Scenario":
+        """Rebuild a scenario from the leading columns of an output table."""
         stored = cls(*(row[name] for name in SETTINGS))
         return stored._replace(region=REGIONS[row["region"]], tau_error=tau_error)
 
@@ -83,6 +84,7 @@ class Scenario(NamedTuple):
 
 
 def count_scenarios(inference: Inference) -> int:
+    """Count the combinations in [inference], and refuse too many."""
     total = math.prod(len(getattr(inference, name)) for name in SETTINGS[1:])
     if total > MAX_SCENARIOS:
         raise InputError(
@@ -95,6 +97,7 @@ def count_scenarios(inference: Inference) -> int:
 def list_scenarios(
     inference: Inference, share_of_ones: float, where: str = "", mean_error: float = 0.0
 ) -> list[Scenario]:
+    """List every combination in [inference], with the share of ones for a τ of "mean"."""
     if "mean" in inference.tau and not 0 < share_of_ones < 1:
         raise InputError(
             f'inference.tau is "mean", but the outcome is {share_of_ones:.0f} in every used '

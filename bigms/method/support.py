@@ -17,13 +17,13 @@ _UNKNOWN = 1e4
 
 
 def constant_of(terms: list[str]) -> Floats:
-    """Coefficients that add 1 to every index: the intercept, or else a full set of levels."""
+    """Find coefficients that add 1 to every index: the intercept, or else a full set of levels."""
     is_level = [term.endswith("]") and "[T." not in term and ":" not in term for term in terms]
     return np.array(np.equal(terms, "Intercept") if "Intercept" in terms else is_level, float)
 
 
 def level_directions(terms: list[str], matrix: Floats) -> Floats:
-    """For each level, coefficients whose index is 1 in it and else 0. Shape: levels × terms.
+    """Find coefficients whose index is 1 in one level and else 0. Shape: levels × terms.
 
     Both values of a term that has only two count as levels, and so does a category's reference.
     """

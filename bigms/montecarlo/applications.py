@@ -45,6 +45,7 @@ class StandInRun:
         return rows
 
     def ends(self, table: str, **values: object) -> tuple[float | None, ...]:
+        """Return the lower and upper bound in the row that has these values."""
         return self.rows(table, **values).select("lower", "upper").row(0)
 
 
@@ -55,6 +56,7 @@ class StandIns(NamedTuple):
 
 
 def run_stand_ins(folder: Path, executor: Executor) -> StandIns:
+    """Run the jobs on the synthetic stand-ins for the paper's applications."""
     jobs = [folder / f"{name}.toml" for name in StandIns._fields]
     for job in jobs:
         if not job.is_file():
@@ -180,6 +182,7 @@ def _boundary_target(run: StandInRun) -> Comparison:
 
 
 def counts_in_text(runs: StandIns) -> list[Comparison]:
+    """Compare the counts of labels that the paper gives in its text."""
     rows = {}
     for name, run, counts, where in (
         ("Résumés", runs.resumes, published.RESUME_COUNTS, {"epsilon": 0.0}),

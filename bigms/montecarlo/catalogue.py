@@ -161,6 +161,7 @@ DESIGNS = _builders()
 
 
 def named_design(name: str) -> Design:
+    """Build the design of this name, or refuse the name."""
     if name not in DESIGNS:
         raise InputError(f"There is no design {name!r}.", suggest(name, DESIGNS))
     return DESIGNS[name](name)

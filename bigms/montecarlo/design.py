@@ -17,6 +17,8 @@ from bigms.survey.levels import cell_moments
 
 @dataclass(frozen=True)
 class Design:
+    """A population with known coefficients, and the way that samples are drawn from it."""
+
     name: str
     cells: pl.DataFrame
     """The covariates, with a row for each cell."""
@@ -56,7 +58,7 @@ class Design:
         return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
     def samples(self, seed: int, replications: Sequence[int]) -> Iterator[tuple[Ints, Moments]]:
-        """For each replication, the cells that have a row, and their moments."""
+        """Draw each replication's sample, as the cells that have a row and their moments."""
         randoms = [self.generator(seed, replication) for replication in replications]
         sums = self.sampling.sums(self.cells, self.means, randoms)
         keys, moments, _ = cell_moments(sums, self.sampling.survey_design)

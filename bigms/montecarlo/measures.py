@@ -46,7 +46,10 @@ class Estimate(NamedTuple):
 
 
 def measure_table(results: Iterable[Trials]) -> pl.DataFrame:
-    """A row for each scenario, term and measure. The term is null for the sample's own measures."""
+    """Tabulate each measure by scenario and term.
+
+    The term is null for a whole sample's measures.
+    """
     rows = []
     for trials in results:
         run, scenario = trials.experiment, trials.scenario
@@ -92,6 +95,7 @@ def _covers(ends: Floats, true_ends: Floats) -> Bools:
 
 
 def mean(values: Floats | Bools) -> Estimate:
+    """Estimate a mean over replications, with its Monte Carlo standard error."""
     if len(values) < 2:
         return Estimate(float(values[0]) if len(values) else None)
     return Estimate(float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(values)))
@@ -109,6 +113,7 @@ def standard_deviation(values: Floats) -> Estimate:
 
 
 def describe_measures(table: pl.DataFrame) -> str:
+    """Write the table of measures as text, a scenario at a time."""
     scenarios = table.partition_by(list(SETTINGS), maintain_order=True)
     return "\n\n".join([*map(_describe_scenario, scenarios), _NOTE])
 

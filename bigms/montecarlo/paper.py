@@ -46,6 +46,7 @@ _ROUNDING = 0.0005
 def compare_with_paper(
     jobs: Path, replications: int, seed: int, executor: Executor
 ) -> list[Comparison]:
+    """Reproduce the paper's tables, and set each beside the published figures."""
     experiments = paper_experiments(replications, seed)
     runs = run_stand_ins(jobs, executor)
     tables = application_tables(runs) | simulation_tables(experiments, executor)
@@ -54,6 +55,7 @@ def compare_with_paper(
 
 
 def describe_comparisons(comparisons: list[Comparison], replications: int, seed: int) -> str:
+    """Write the comparisons as text, ending with those that do not match."""
     settings = f"The Monte Carlo tables have {count(replications, 'replication')}, seed {seed}."
     off = [comparison.title for comparison in comparisons if comparison.is_off]
     summary = "Every entry that the synthetic stand-ins can check matches."

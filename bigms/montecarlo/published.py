@@ -104,7 +104,7 @@ EXACT = 1e-9
 
 @dataclass(frozen=True)
 class Compared:
-    """A number, or the two ends of an interval."""
+    """A published number, or the two ends of an interval, beside what bigms finds."""
 
     paper: Sequence[float]
     found: Sequence[float | None]
@@ -114,6 +114,7 @@ class Compared:
 
     @property
     def is_off(self) -> bool:
+        """Whether it has a tolerance, and misses it."""
         return self.tolerance is not None and not all(
             found is not None and abs(found - paper) <= self.tolerance
             for paper, found in zip(self.paper, self.found, strict=True)
@@ -122,6 +123,8 @@ class Compared:
 
 @dataclass(frozen=True)
 class Comparison:
+    """One of the paper's tables, beside what bigms finds."""
+
     title: str
     columns: Sequence[str]
     rows: dict[str, list[Compared]]
@@ -132,6 +135,7 @@ class Comparison:
 
     @property
     def is_off(self) -> bool:
+        """Whether any figure misses its tolerance."""
         return any(figure.is_off for figure in self.figures)
 
     @property
@@ -148,6 +152,7 @@ class Comparison:
         return text + (f"; {n_unchecked} cannot be checked (?)" if n_unchecked else "")
 
     def describe(self) -> str:
+        """Write the table as text, with its verdict."""
         lines = [["", "", *self.columns]]
         for label, row in self.rows.items():
             found = [_mark(figure) + _numbers(figure.found, figure.decimals) for figure in row]

@@ -32,7 +32,7 @@ _TASK_DRAWS, _TASK_SAMPLES, _TASK_PROBLEMS = 250_000, 100, 50
 
 
 class Labelling(NamedTuple):
-    """Shares of the targets."""
+    """The shares of the targets that one sample labels rightly and wrongly."""
 
     misclassified_abstain: float
     misclassified_random: float
@@ -61,6 +61,7 @@ class Population:
 
     @classmethod
     def of(cls, design: Design) -> "Population":
+        """Work out a design's true signs and bounds, and refuse means that contradict its index."""
         cells = design.cells
         _, moments = next(replace(design, sampling=FixedCells((1,) * len(cells))).samples(0, [0]))
         index = parse_index(design.model.index, cells.columns)
@@ -93,6 +94,7 @@ class Population:
         return replace(whole, span=span, cells=cells, moments=moments, variants=[constraints])
 
     def solve(self, signs: Ints, strict: bool) -> Solved:
+        """Bound the coefficients under a sample's signs, and compare its labels with the truth."""
         n_names = len(self.group.names)
         ends = _bounds(self.group, signs, strict, self.targets)
         if ends is None:
@@ -192,6 +194,7 @@ class Experiment:
 
     @property
     def scenarios(self) -> list[Scenario]:
+        """Each combination of α and region."""
 
         grid = itertools.product(dict.fromkeys(self.alphas), dict.fromkeys(self.regions))
         return [
@@ -218,6 +221,7 @@ class Trials:
 def run_experiment(
     experiment: Experiment, executor: Executor | None = None, observer: Observer | None = None
 ) -> list[Trials]:
+    """Draw and solve every replication, and return the results of each scenario."""
     stages = Stages(executor or Threads(), observer or Observer())
     population, scenarios = Population.of(experiment.design), experiment.scenarios
     with stages.stage("draw"):

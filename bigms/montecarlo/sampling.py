@@ -36,16 +36,20 @@ class FixedCells:
 
     @property
     def n_rows(self) -> int:
+        """The rows in a sample."""
         return sum(self.sizes)
 
     @property
     def n_draws(self) -> int:
+        """The random numbers that a sample takes."""
         return len(self.sizes)
 
     def scaled(self, factor: int) -> "FixedCells":
+        """Multiply the rows in each cell by a factor."""
         return FixedCells(tuple(factor * size for size in self.sizes))
 
     def check(self, cells: pl.DataFrame) -> None:
+        """Refuse sizes that do not suit these cells."""
         if len(self.sizes) != cells.height or min(self.sizes) < 1:
             raise InputError(f"Give a size of at least 1 for each of the {cells.height} cells.")
         _limit_rows(self.n_rows, MAX_COUNTED_ROWS)
@@ -54,6 +58,7 @@ class FixedCells:
         return np.asarray(random.binomial(self.sizes, means))
 
     def sums(self, cells: pl.DataFrame, means: Floats, randoms: Sequence[Generator]) -> Sums:
+        """Draw a sample with each generator, and return their sums by sample and cell."""
         ones = np.concatenate([self.draw_ones(means, random) for random in randoms]).astype(float)
         rows = np.tile(np.array(self.sizes, float), len(randoms))
         entries = np.arange(len(rows))
@@ -117,6 +122,7 @@ class Clustered:
 
     @property
     def survey_design(self) -> SurveyDesign:
+        """The design that a job would state for such a sample."""
         if not self.replicates:
             return ClusterSample("weight", ["stratum"], ["cluster"])
         scales = self._replicate_factors(np.random.default_rng(0))[1].tolist()
@@ -126,16 +132,20 @@ class Clustered:
 
     @property
     def n_rows(self) -> int:
+        """The rows in a sample."""
         return self.clusters * self.rows
 
     @property
     def n_draws(self) -> int:
+        """The size of a sample's random draws: one for each row."""
         return self.n_rows
 
     def scaled(self, factor: int) -> "Clustered":
+        """Multiply the clusters by a factor."""
         return replace(self, clusters=factor * self.clusters)
 
     def check(self, cells: pl.DataFrame) -> None:
+        """Refuse settings that are out of range, or do not suit these cells."""
         for name in (*self.cluster_columns, *self.stratum_columns):
             if name not in cells.columns:
                 raise InputError(
@@ -194,6 +204,7 @@ class Clustered:
         )
 
     def sums(self, cells: pl.DataFrame, means: Floats, randoms: Sequence[Generator]) -> Sums:
+        """Draw a sample with each generator, and return their sums by sample and cell."""
         samples = [self.draw_rows(cells, means, random) for random in randoms]
         rows = DrawnRows(*map(np.concatenate, zip(*samples, strict=True)))
         sample = np.repeat(np.arange(len(samples)), self.n_rows)

@@ -34,6 +34,8 @@ _EFFECTS = {
 
 @dataclass(frozen=True)
 class Simulation:
+    """The size, shape and seed of a synthetic survey."""
+
     rows: int
     shape: str
     clusters: int
@@ -43,6 +45,7 @@ class Simulation:
 
     @property
     def coefficients(self) -> dict[str, float]:
+        """The true coefficients, by term."""
         effects = {
             f"C({name})[T.{level}]": effect
             for name, levels in _EFFECTS[self.shape].items()
@@ -52,6 +55,7 @@ class Simulation:
 
 
 def simulate(folder: Path, plan: Simulation, on_progress: Callable[[int, int], None]) -> None:
+    """Write a synthetic survey to an empty folder, with its job and its true coefficients."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} is not an empty folder.", "Choose a new one.")
     if not max(2, plan.strata) <= plan.clusters <= MAX_CLUSTERS:

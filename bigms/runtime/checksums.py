@@ -38,6 +38,7 @@ def require_intact(stream: BinaryIO, name: str) -> None:
 
 
 def damaged(name: str, cause: str) -> InputError:
+    """Make the error for a stored file that is not as it was written."""
     return InputError(f"{name} is damaged: {cause}.", "Restore it, or run its job again.")
 
 
@@ -52,6 +53,7 @@ class Stamping(io.RawIOBase):
         return True
 
     def write(self, content: bytes) -> int:  # type: ignore[override]
+        """Pass bytes on and add them to the checksum, or keep them if `hold` was called."""
         if self._end is None:
             self._crc = zlib.crc32(content, self._crc)
             self._stream.write(content)
@@ -60,9 +62,10 @@ class Stamping(io.RawIOBase):
         return len(content)
 
     def hold(self) -> None:
-        """Call before the footer is written."""
+        """Keep all further writes back. Call it before the footer is written."""
         self._end = bytearray()
 
     def finish(self) -> None:
+        """Write what was held back, with the checksum filled in."""
         assert self._end
         self._stream.write(stamped(bytes(self._end), self._crc))

@@ -68,6 +68,7 @@ class Cluster:
     def compute(
         self, graph: Graph, wanted: Sequence[TaskRef], on_progress: OnProgress
     ) -> list[Any]:
+        """Run the graph on the workers, and return the values of the wanted tasks."""
         self._workers()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -142,6 +143,7 @@ def _require_same_python(who: str, versions: dict[str, Any]) -> None:
 
 @contextmanager
 def remote_cluster(address: str, patience: float) -> Iterator[Cluster]:
+    """Connect to a running Dask scheduler for the length of a `with` block."""
     # Versions are checked on the workers, for the libraries that matter.
     warnings.simplefilter("ignore", VersionMismatchWarning)
     # What goes wrong is reported once, by the errors below, and not as Dask's tracebacks too.
@@ -165,6 +167,7 @@ def remote_cluster(address: str, patience: float) -> Iterator[Cluster]:
 
 @contextmanager
 def local_cluster(n_workers: int, n_threads: int | None, patience: float) -> Iterator[Cluster]:
+    """Start Dask workers on this machine for the length of a `with` block."""
     with (
         LocalCluster(
             n_workers=n_workers,

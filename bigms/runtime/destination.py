@@ -23,30 +23,33 @@ _LITTER = re.compile(
 
 
 def real_path(path: str) -> str:
+    """Make a path on disk absolute and follow its links. One on S3 stays as it is."""
     return path if is_remote(path) else Path(path).resolve().as_posix()
 
 
 def require_outside(path: str, model: str) -> None:
+    """Refuse an output path inside a model's folder, where the next run would remove it."""
     if real_path(path).startswith(f"{model}/"):
         raise InputError(f"--out: {path} is in the model's folder, which a run replaces whole.")
 
 
 def beside(folder: str, name: str) -> str:
+    """Return the path of `name` in the folder's real parent."""
     return f"{real_path(folder).rpartition('/')[0]}/{name}"
 
 
 def staging_area_of(folder: str) -> str:
-    """Where a folder is prepared: next to it, since a rename cannot cross file systems."""
+    """Name where a folder is prepared: next to it, since a rename cannot cross file systems."""
     return beside(folder, f".{folder.rpartition('/')[2]}.bigms")
 
 
 def journal_of(folder: str) -> str:
-    """On S3, the record of a replacement that has begun."""
+    """Name the file on S3 that records that a replacement of this folder has begun."""
     return f"{staging_area_of(folder)}/commit.json"
 
 
 def check_destination(path: str, keep: Iterable[str] = ()) -> str:
-    """The real folder behind the path, if it is free or holds an earlier run and nothing else."""
+    """Return the real output folder, and refuse one that holds anything but an earlier run."""
     folder, disk = real_path(path), Disk()
     for other in keep:
         if f"{other if is_remote(other) else disk.real_path(other)}/".startswith(f"{folder}/"):

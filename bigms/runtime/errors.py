@@ -50,6 +50,7 @@ class FolderBusy(BigmsError):
 
     @classmethod
     def at(cls, folder: str) -> "FolderBusy":
+        """Make the error for this folder."""
         return cls(f"Another run is writing to {folder}. Wait for it, or choose another folder.")
 
 

@@ -16,11 +16,13 @@ _had_threads = _lost_threads = False
 
 
 def watch_forks() -> None:
+    """Have each forked child note whether it lost Polars' threads."""
     if os.name == "posix":
         os.register_at_fork(before=_before_fork, after_in_child=_in_child)
 
 
 def refuse_if_forked() -> None:
+    """Fail in a forked child where Polars would hang."""
     if _lost_threads:
         raise BigmsError(
             "This process was forked from one that had already used Polars, and would hang.",

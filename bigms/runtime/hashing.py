@@ -13,6 +13,7 @@ Words = NDArray[np.uint64]
 
 
 def hash_rows(columns: Sequence[pl.Series], seed: int = 0) -> Words:
+    """Hash each row to 64 bits. Stored sums rely on these values, so they must never change."""
     state = _mix(np.full(len(columns[0]), seed, np.uint64))
     for values in columns:
         state = _mix(state ^ _words(values.rename("")))

@@ -19,12 +19,13 @@ class Stopped(BaseException):
 
 
 def stop_on_signals() -> None:
+    """Make SIGTERM and Ctrl-C raise `Stopped`, so that a run can clean up."""
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, _stop)
 
 
 def finish_regardless() -> None:
-    """Ignore those signals from here on: the run is past the point where it can be undone."""
+    """Ignore SIGTERM and Ctrl-C from here on, since the run can no longer be undone."""
     global _is_finishing
     _is_finishing = True
 

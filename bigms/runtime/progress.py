@@ -34,16 +34,27 @@ _PROGRESS_SECONDS = 5
 class Observer:
     """Shows warnings and errors as plain text, and no progress."""
 
-    def started(self, stage: str) -> None: ...
-    def progressed(self, done: int, total: int) -> None: ...
-    def finished(self, stage: str, seconds: float) -> None: ...
-    def end_progress(self) -> None: ...
-    def published(self, folder: str, exit_status: int) -> None: ...
+    def started(self, stage: str) -> None:
+        """Note that a stage has begun."""
+
+    def progressed(self, done: int, total: int) -> None:
+        """Note how many of the stage's tasks are done."""
+
+    def finished(self, stage: str, seconds: float) -> None:
+        """Note that a stage has ended."""
+
+    def end_progress(self) -> None:
+        """Take any progress display off the screen."""
+
+    def published(self, folder: str, exit_status: int) -> None:
+        """Note that the output folder is in place."""
 
     def warn(self, message: str) -> None:
+        """Show a warning."""
         print(printable(f"Warning: {message}"), file=sys.stderr)
 
     def fail(self, message: str, exit_status: int, is_bug: bool = False) -> None:
+        """Show the error that ends the run, with a traceback if it is a bug."""
         self.end_progress()
         if is_bug:
             traceback.print_exc()
@@ -75,7 +86,7 @@ class Bars(Observer):
 
 
 class JsonLines(Observer, logging.Handler):
-    """One JSON object a line, for libraries' logs and warnings too."""
+    """Writes one JSON object a line, for libraries' logs and warnings too."""
 
     def __init__(self) -> None:
         logging.Handler.__init__(self, logging.WARNING)
@@ -117,4 +128,5 @@ class JsonLines(Observer, logging.Handler):
 
 
 def text_observer() -> Observer:
+    """Choose progress bars on a terminal, and plain messages elsewhere."""
     return Bars() if sys.stderr.isatty() else Observer()

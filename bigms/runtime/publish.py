@@ -26,7 +26,7 @@ _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 @contextmanager
 def publishing(path: str) -> Iterator[str]:
-    """Yields an empty folder, which replaces the one at `path` if the block succeeds."""
+    """Yield an empty folder, which replaces the one at `path` if the block succeeds."""
 
     def before_commit() -> None:
         # A file may have been put there during the run.

@@ -34,6 +34,8 @@ CONFLICT_SECONDS = (0.1, 0.5, 2.0)
 
 
 class S3(Store):
+    """The `Store` for paths that start with s3://."""
+
     def __init__(self) -> None:
         self._s3 = s3fs.S3FileSystem(use_listings_cache=False)
 
@@ -86,7 +88,7 @@ class S3(Store):
         self._call("pipe_file", path, buffer.getvalue())
 
     def make_folder(self, path: str) -> None:
-        """Folders exist only as prefixes."""
+        """Do nothing, since folders on S3 exist only as prefixes."""
 
     def remove(self, paths: Iterable[str]) -> None:
         # One at a time, since s3fs's bulk removal reads names as patterns and hides failures.
@@ -98,10 +100,13 @@ class S3(Store):
         self.remove(f"{path}/{name}" for name in self.files_under(path))
 
     def copy(self, source: str, destination: str) -> None:
+        """Copy an object on the server, without downloading it."""
         self._call("cp_file", source, destination)
 
     def replace_if(self, path: str, content: bytes, version: str | None) -> str | None:
-        """Write only over that version, or with None only if absent. The new version, if done.
+        """Write an object only if it still has that version, or with None only if it is absent.
+
+        Returns the new version, if it was written.
 
         None may also mean that the write was done, and that a retry then met its own object.
         """

@@ -25,6 +25,7 @@ PAUSES = (1.0, 5.0, 15.0)
 
 @contextmanager
 def replacing(path: str, before_commit: Callable[[], None]) -> Iterator[str]:
+    """Yield a staging folder on S3, whose files replace those at `path` if the block succeeds."""
     s3, stagings = S3(), f"{staging_area_of(path)}/staging"
     with Lease(path) as lease:
         _recover(s3, path, lease)

@@ -15,7 +15,7 @@ _ATTEMPTS = 3
 
 
 class Lease:
-    """Holds the lock for the length of a `with` block. It compares no clocks."""
+    """Locks a folder on S3 for the length of a `with` block. It compares no clocks."""
 
     def __init__(self, folder: str) -> None:
         self._s3, self._folder, self._path = S3(), folder, f"{staging_area_of(folder)}/lock"

@@ -16,10 +16,12 @@ from bigms.runtime.store import Disk, Entry, Store
 
 
 def is_remote(path: str) -> bool:
+    """Whether the path is on S3."""
     return path.startswith("s3://")
 
 
 def store_of(path: str) -> Store:
+    """Return the store that holds a path: the disk or S3."""
     # Whatever reads or writes rows comes here before it gives Polars any work.
     refuse_if_forked()
     if not is_remote(path):
@@ -30,16 +32,19 @@ def store_of(path: str) -> Store:
 
 
 def stat_all(paths: Iterable[str]) -> list[Entry | None]:
+    """Look up many paths, with None for each that does not exist."""
     disk = Disk()
     return [(store_of(path) if is_remote(path) else disk).stat(path) for path in paths]
 
 
 def open_for_arrow(path: str) -> BinaryIO:
+    """Open a file for PyArrow to read, natively if it is on disk."""
     return store_of(path).reading(path) if is_remote(path) else cast(BinaryIO, pa.OSFile(path))
 
 
 @contextmanager
 def open_parquet(path: str, **options: Any) -> Iterator[pyarrow.parquet.ParquetFile]:
+    """Open a Parquet file on disk or S3 for the length of a `with` block."""
     with open_for_arrow(path) as stream:
         yield pyarrow.parquet.ParquetFile(stream, pre_buffer=is_remote(path), **options)
 
@@ -55,7 +60,7 @@ def read_range(
     columns: Sequence[str] | None = None,
     batch_rows: int = 1 << 20,
 ) -> Iterator[pa.RecordBatch]:
-    """Rows from start to stop. Only the row groups that hold them are fetched."""
+    """Yield the rows from start to stop. Only the row groups that hold them are fetched."""
     edges = [0, *itertools.accumulate(row_group_sizes(file))]
     groups = [i for i in range(len(edges) - 1) if edges[i] < stop and edges[i + 1] > start]
     if not groups or start == stop:
@@ -70,6 +75,7 @@ def read_range(
 
 
 def write_frame(frame: pl.DataFrame, path: str) -> None:
+    """Write a frame as a Parquet file with a checksum."""
     # Through memory, so that a full disk is an OSError and not one of Polars's own.
     buffer = io.BytesIO()
     frame.write_parquet(buffer, metadata=BLANK)
@@ -77,6 +83,7 @@ def write_frame(frame: pl.DataFrame, path: str) -> None:
 
 
 def write_in_turn(frames: Iterator[pl.DataFrame], path: str) -> None:
+    """Write one or more frames to one Parquet file with a checksum, holding one at a time."""
     first = next(frames)
     with store_of(path).writing(path) as stream:
         sink, schema = Stamping(stream), first.to_arrow().schema

@@ -20,7 +20,7 @@ _TAIL_BYTES = 1 << 16
 
 
 def with_slashes(path: str) -> str:
-    """The path as bigms keeps all paths: parted by `/`, which Windows takes too."""
+    """Write a path with `/` between its parts, as bigms does on Windows too."""
     return path.replace(os.path.sep, "/")
 
 
@@ -30,6 +30,8 @@ def _has_change_times() -> bool:
 
 
 class Entry(NamedTuple):
+    """A file or folder, as a store found it."""
+
     path: str
     is_folder: bool
     size: int = 0
@@ -39,12 +41,16 @@ class Entry(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The last part of its path."""
         return self.path.rpartition("/")[2]
 
 
 class Store(ABC):
+    """The file operations that work alike on disk and on S3."""
+
     @abstractmethod
-    def stat(self, path: str) -> Entry | None: ...
+    def stat(self, path: str) -> Entry | None:
+        """Look up a file or folder; None if it does not exist."""
 
     @abstractmethod
     def children(self, folder: str) -> list[Entry]:
@@ -52,49 +58,62 @@ class Store(ABC):
 
     @abstractmethod
     def files_under(self, folder: str) -> list[str]:
-        """Sorted paths relative to the folder, at any depth."""
+        """List the files at any depth, as sorted paths relative to the folder."""
 
     @abstractmethod
-    def glob(self, pattern: str) -> list[str]: ...
+    def glob(self, pattern: str) -> list[str]:
+        """List the paths that match a pattern, in order. `**` matches any depth."""
 
     @abstractmethod
-    def reading(self, path: str) -> BinaryIO: ...
+    def reading(self, path: str) -> BinaryIO:
+        """Open a file for reading bytes."""
 
     @abstractmethod
     def writing(self, path: str) -> AbstractContextManager[BinaryIO]:
-        """The file appears whole when the block ends, or not at all. Its folder must exist."""
+        """Open a file that appears whole when the block ends, or not at all.
+
+        Its folder must exist.
+        """
 
     @abstractmethod
-    def make_folder(self, path: str) -> None: ...
+    def make_folder(self, path: str) -> None:
+        """Make a folder and its parents, unless they exist."""
 
     @abstractmethod
     def remove(self, paths: Iterable[str]) -> None:
         """Remove those of the files that exist."""
 
     @abstractmethod
-    def remove_folder(self, path: str) -> None: ...
+    def remove_folder(self, path: str) -> None:
+        """Remove a folder with all that it holds, if it exists."""
 
     def read(self, path: str) -> bytes:
+        """Read a whole file."""
         with self.reading(path) as stream:
             return stream.read()
 
     def write(self, path: str, content: bytes) -> None:
+        """Write a whole file, which appears at once or not at all."""
         with self.writing(path) as stream:
             stream.write(content)
 
     def size_and_time(self, path: str) -> tuple[int, int] | None:
-        """A file's size and `modified_ns`, which may cost less than `stat`."""
+        """Return a file's size and `modified_ns`, which may cost less than `stat`."""
         found = self.stat(path)
         return found and (found.size, found.modified_ns)
 
 
 class Disk(Store):
-    """An instance resolves each folder's links only once, so keep it for one look at the files."""
+    """The `Store` for local files.
+
+    It resolves each folder's links only once, so keep an instance for just one look at the files.
+    """
 
     def __init__(self) -> None:
         self._real_folder = cache(os.path.realpath)
 
     def real_path(self, path: str) -> str:
+        """Follow the links in a path."""
         folder, name = os.path.split(path)
         if name in ("", ".", "..") or os.path.islink(path):
             return with_slashes(os.path.realpath(path))

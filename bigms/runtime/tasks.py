@@ -23,10 +23,14 @@ _TURN = threading.Lock()
 
 
 class TaskRef(NamedTuple):
+    """Stands for the result of a task in a graph."""
+
     key: Key
 
 
 class Call(NamedTuple):
+    """One task: a function and its arguments."""
+
     function: Callable[..., Any]
     args: tuple[Any, ...]
     """A TaskRef among these stands for that task's result."""
@@ -41,12 +45,13 @@ class Graph:
         self._token = uuid.uuid4().hex
 
     def add(self, function: Callable[..., Any], *args: Any) -> TaskRef:
+        """Add a task that calls the function, and return a reference to its result."""
         key = (f"{function.__name__.strip('_')}-{self._token}", len(self.calls))
         self.calls[key] = Call(function, args)
         return TaskRef(key)
 
     def share(self, value: Any) -> TaskRef:
-        """A value that many tasks use, to be sent only once."""
+        """Add a value that many tasks use, to be sent only once."""
         return self.add(_shared, value)
 
     def fold(self, combine: Callable[..., Any], items: Sequence[TaskRef], *first: Any) -> TaskRef:
@@ -71,13 +76,16 @@ def _each_in_turn(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]
 
 
 class Executor(Protocol):
+    """Runs graphs, on threads or on a cluster."""
+
     @property
-    def n_threads(self) -> int: ...
+    def n_threads(self) -> int:
+        """How many tasks can run at once."""
 
     def compute(
         self, graph: Graph, wanted: Sequence[TaskRef], on_progress: OnProgress
     ) -> list[Any]:
-        """The values of the wanted tasks."""
+        """Run the graph, and return the values of the wanted tasks."""
 
 
 class Threads:
@@ -89,6 +97,7 @@ class Threads:
     def compute(
         self, graph: Graph, wanted: Sequence[TaskRef], on_progress: OnProgress
     ) -> list[Any]:
+        """Run the graph on a pool of threads, and return the values of the wanted tasks."""
         pool, submitted = ThreadPoolExecutor(self.n_threads), dict[Key, Future[Any]]()
 
         def submit(task: TaskRef) -> Future[Any]:
@@ -129,6 +138,7 @@ class Stages:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
+        """Time a `with` block as the named stage, and announce its start and end."""
         started = time.perf_counter()
         self.observer.started(name)
         yield
@@ -136,6 +146,7 @@ class Stages:
         self.observer.finished(name, self.seconds[name])
 
     def compute(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Any]:
+        """Run a graph with progress shown, and return the values of the wanted tasks."""
         return self.executor.compute(graph, wanted, self.observer.progressed) if wanted else []
 
     def map(

@@ -37,7 +37,7 @@ _FOREIGN = (
 
 
 def as_frame(rows: pa.RecordBatch | pa.Table) -> pl.DataFrame:
-    """The rows in Polars. What that cannot hold is changed or null, as `codebook_of` says."""
+    """Convert Arrow rows to Polars. What it cannot hold is changed or null: see `codebook_of`."""
     columns: dict[str, Any] = {}
     for field, values in zip(rows.schema, rows.columns, strict=True):
         if _is_foreign(field.type):
@@ -57,7 +57,7 @@ def as_frame(rows: pa.RecordBatch | pa.Table) -> pl.DataFrame:
 
 
 def codebook_of(path: str, schema: pa.Schema) -> Codebook:
-    """What to tell whoever uses a column that Polars cannot take as it is."""
+    """Collect the cautions and faults of the columns that Polars cannot take as they are."""
     book = Codebook()
     for field in schema:
         subject = f"{path}: the column {field.name!r}"
@@ -80,7 +80,7 @@ def suits_polars(schema: pa.Schema) -> bool:
 
 
 def period_of(field: pa.Field) -> str | None:
-    """The frequency of a column of pandas' periods."""
+    """Return the frequency of a column of pandas' periods."""
     tags = field.metadata or {}
     if tags.get(b"ARROW:extension:name") == b"pandas.period":
         return str(json.loads(tags[b"ARROW:extension:metadata"])["freq"])
@@ -98,7 +98,7 @@ def _periods_as_text(values: Any, frequency: str) -> Any:
 
 
 def ordered_levels(values: pa.Array) -> tuple[str, ...]:
-    """The levels of an ordered category, and none for any other column."""
+    """List the levels of an ordered category, and none for any other column."""
     return tuple(values.dictionary.to_pylist()) if getattr(values.type, "ordered", False) else ()
 
 
@@ -131,7 +131,7 @@ def _with_known_zone(field: pa.Field) -> pa.Field:
 
 
 def read_layout(path: str) -> tuple[pa.Schema, tuple[int, ...], bool]:
-    """The schema, the rows in each batch, and whether reading can start at any batch."""
+    """Read the schema, the rows in each batch, and whether reading can start at any batch."""
     with _opened(path) as reader:
         schema = reader.schema
         # Polars's refusal of a type must name the file.
@@ -145,7 +145,7 @@ def read_layout(path: str) -> tuple[pa.Schema, tuple[int, ...], bool]:
 
 
 def read_rows(path: str, names: Collection[str], first: int) -> Iterator[pl.DataFrame]:
-    """The named columns, from the batch numbered `first` on. A stream starts at 0."""
+    """Yield the named columns, from the batch numbered `first` on. A stream starts at 0."""
     with _opened(path) as reader:
         fields = [i for i, name in enumerate(reader.schema.names) if name in names]
     with _opened(path, fields or [0]) as reader:
@@ -153,7 +153,7 @@ def read_rows(path: str, names: Collection[str], first: int) -> Iterator[pl.Data
 
 
 def first_values(path: str, name: str) -> pa.Array:
-    """A column of the file's first batch."""
+    """Read a column of the file's first batch."""
     with _opened(path) as reader:
         return next(_batches(reader, 0)).column(name)
 

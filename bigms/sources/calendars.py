@@ -25,6 +25,7 @@ class Calendar(NamedTuple):
     origin: int = _1960
 
     def holds(self, kind: pl.DataType, numbers: pl.Series) -> bool:
+        """Whether this type of date or time can hold all these numbers."""
         micros = numbers.cast(pl.Float64).fill_nan(None) * self.micros
         if kind == pl.Time:
             return micros.round().is_between(0, _DAY * 1e6, "left").all()
@@ -34,6 +35,7 @@ class Calendar(NamedTuple):
         return (micros / 1e6 + self.origin).is_between(_EARLIEST, _LATEST, "left").all()
 
     def convert(self, numbers: pl.Series, kind: pl.DataType) -> pl.Series:
+        """Turn stored numbers into dates, times or durations of this type."""
         numbers = numbers.cast(pl.Float64).fill_nan(None)
         if not kind.is_temporal():
             return numbers
@@ -77,7 +79,7 @@ _STATA = {
 
 
 def calendar_of(file_format: Format, shown_as: str) -> Calendar | None:
-    """The calendar of a numeric column with this display format, if it has one."""
+    """Find the calendar of a numeric column with this display format, if it has one."""
     if file_format == "r":
         # The class, and then any time zone.
         name, _, zone = shown_as.partition(" ")

@@ -27,6 +27,8 @@ _NO_ANSWER_IF_ODD = re.compile(
 
 @dataclass(frozen=True)
 class Codebook:
+    """What a file says about its columns, besides their values."""
+
     titles: dict[str, str] = field(default_factory=dict)
     """The variable labels."""
     value_labels: ValueLabels = field(default_factory=dict)
@@ -38,14 +40,14 @@ class Codebook:
     """The column that the file says to weight by."""
 
     def renamed(self, names: Mapping[str, str]) -> "Codebook":
-        """The codebook with new names for some columns."""
+        """Return the codebook with new names for some columns."""
         by_column = (self.titles, self.value_labels, self.cautions, self.faults)
         titles, labels, cautions, faults = (rekeyed(notes, names) for notes in by_column)
         return Codebook(titles, labels, cautions, faults, names.get(self.weight or "", self.weight))
 
 
 def rekeyed(values: Mapping[str, Any], names: Mapping[str, str]) -> dict[str, Any]:
-    """The values, under the new names of those that have one."""
+    """Rename the keys of a mapping that have a new name."""
     return {names.get(name, name): value for name, value in values.items()}
 
 
@@ -88,7 +90,7 @@ def _wording(label: str) -> str:
 def shared_labels(
     books: Mapping[str, Codebook], names: Collection[str]
 ) -> tuple[ValueLabels, list[str]]:
-    """The labels that the files agree on, and a warning for each column that changes meaning."""
+    """Return the labels that the files agree on, and warn of each column that changes meaning."""
     labels: ValueLabels = {}
     warnings = []
     for name in names:

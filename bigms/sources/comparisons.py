@@ -27,7 +27,10 @@ _MATCHING = {"=", "==", "<>", "!="}
 def with_orders(
     table: Table, expressions: Iterable[str], known: Mapping[str, list[str]] | None = None
 ) -> Table:
-    """The table, ready for these expressions. `known` has a survey's orders, for other rows."""
+    """Give a table the orders of categories that these expressions need.
+
+    For rows outside the survey, `known` has the survey's orders.
+    """
     ranked, plain, loose = set[str](), set[str](), set[str]()
     texts = [name for name, kind in table.reader.plain_schema.items() if kind == pl.String]
     for node in nodes_in(*expressions):
@@ -81,7 +84,7 @@ def as_in_survey(
     orders: Mapping[str, list[str]],
     value_labels: Mapping[str, Mapping[Any, str]],
 ) -> Table:
-    """Other rows, ready for a survey's expressions. Their codes must mean what the survey's do."""
+    """Ready other rows for a survey's expressions. Their codes must mean what the survey's do."""
     for name in used:
         labellings = [
             ("the survey", value_labels.get(name, {})),

@@ -80,12 +80,14 @@ class Dialect:
 
     @property
     def stated_notation(self) -> Notation | None:
+        """How numbers are written, if the job's options settle that."""
         thousands = self.options.thousands
         decimal = self.options.decimal or {".": ",", ",": "."}.get(thousands or "")
         return Notation(decimal, thousands) if decimal else None
 
 
 def check_options(options: Csv, key: str) -> None:
+    """Refuse CSV options that contradict each other or that no file could have."""
     if options.decimal and options.decimal == options.thousands:
         raise InputError(f"{key}.decimal and {key}.thousands must differ.")
     if options.separator and (options.separator in '"\r\n\0' or not options.separator.isascii()):
@@ -103,6 +105,7 @@ def check_options(options: Csv, key: str) -> None:
 
 
 def sniff(path: str, options: Csv, key: str) -> Dialect:
+    """Work out a CSV file's separator, header and kinds of column from its first lines."""
     lines, above = _head(path, options, key), options.skip_lines or 0
     separator = options.separator
     if stated := re.fullmatch(r'"?sep=([\t -~])"?\W*', "".join(lines[:1]), re.IGNORECASE):
@@ -173,7 +176,7 @@ def _quoted(names: tuple[str, ...], lines: list[str], separator: str) -> frozens
 
 
 def repeated_names(path: str, dialect: Dialect) -> dict[str, str]:
-    """For each name that the header has twice, why a job cannot use it."""
+    """Say, for each name that the header has twice, why a job cannot use it."""
     key = dialect.key
     return {
         name: f"{path} has two columns named {name!r} on line {dialect.names_line}. Rename one or, "
@@ -274,7 +277,7 @@ def _text_rows(
 def read_text(
     path: str, dialect: Dialect, notes: list[str] | None = None
 ) -> Iterator[pl.DataFrame]:
-    """Every column as text, without header, blank rows and footer. Guesses are added to `notes`."""
+    """Yield every column as text, without header, blank rows and footer. Guesses go to `notes`."""
     for line, text in _whole_records(path, dialect, [] if notes is None else notes):
         if text and not text.isspace():
             rows = _parse(path, dialect, text, line)

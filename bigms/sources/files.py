@@ -57,6 +57,7 @@ class File:
 
     @property
     def is_csv(self) -> bool:
+        """Whether its name ends as delimited text does."""
         return self.path.lower().endswith(_ENDINGS["csv"])
 
     @property
@@ -111,7 +112,7 @@ def _changed(path: str) -> BigmsError:
 
 
 def find_files(key: str, patterns: Sequence[str]) -> tuple[list[File], list[str]]:
-    """The data files in order, each once, and the paths skipped as being of another kind."""
+    """List the data files in order, each once, and the paths skipped as being of another kind."""
     files: dict[str, File] = {}
     skipped: list[str] = []
     for pattern in patterns:

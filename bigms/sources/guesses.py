@@ -82,7 +82,7 @@ def decoded(
 
 
 def unzipped(path: str, block_bytes: int) -> Iterator[bytes]:
-    """The bytes, unzipped, and an empty block at the end."""
+    """Yield a file's bytes in blocks, unzipped, and an empty block at the end."""
     try:
         with store_of(path).reading(path) if is_remote(path) else pa.OSFile(path) as source:
             compression = "gzip" if source.read(2) == b"\x1f\x8b" else None
@@ -151,6 +151,8 @@ def _undecodable(path: str, line: int, fault: str, key: str) -> InputError:
 
 
 class Record(NamedTuple):
+    """One record of a CSV file, which may span lines."""
+
     start: int
     """The number of lines above it."""
     stop: int
@@ -158,11 +160,12 @@ class Record(NamedTuple):
 
     @property
     def filled(self) -> set[int]:
+        """The positions of the fields that are not empty."""
         return {i for i, field in enumerate(self.fields) if field}
 
 
 def records_of(lines: Sequence[str], separator: str, most: int | None = None) -> list[Record]:
-    """The records that are not blank."""
+    """Split lines into CSV records, leaving out the blank ones."""
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
     records, start = [], 0
     try:
@@ -176,7 +179,7 @@ def records_of(lines: Sequence[str], separator: str, most: int | None = None) ->
 
 
 def sample(lines: Sequence[str], separator: str | None) -> tuple[str, list[Record]]:
-    """The separator that splits most records into the same fields, and the first records."""
+    """Find the separator that splits most records into the same fields, and the first records."""
     readings = {s: records_of(lines, s, _SAMPLE_RECORDS) for s in separator or _SEPARATORS}
 
     def agreement(separator: str) -> int:
@@ -195,12 +198,13 @@ def sample(lines: Sequence[str], separator: str | None) -> tuple[str, list[Recor
 
 
 def usual_width(records: Sequence[Record]) -> int:
+    """Return the commonest number of fields, and the greater in a tie."""
     widths = Counter(len(record.fields) for record in records)
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
 def find_header(records: Sequence[Record]) -> int:
-    """The first record that names the columns in use. R and pandas leave the first unnamed."""
+    """Find the first record that names the columns in use. R and pandas leave the first unnamed."""
     width = usual_width(records)
     used = set().union(*(r.filled for r in records if len(r.fields) == width))
     needed = used - {0} or used
@@ -215,7 +219,7 @@ def find_header(records: Sequence[Record]) -> int:
 
 
 def find_footer(records: Sequence[Record], width: int, is_ended: bool) -> int:
-    """How many of the file's last records are rows. A row that was cut short stays, and fails."""
+    """Count how many of the last records are rows. A row that was cut short stays, and fails."""
     rows = [r for r in records if len(r.fields) == width and len(r.filled) > 1]
     if width == 1 or not rows:
         return len(records)
@@ -238,7 +242,7 @@ def find_footer(records: Sequence[Record], width: int, is_ended: bool) -> int:
 
 
 def evident_decimal(columns: Iterable[Sequence[str]]) -> str | None:
-    """The decimal mark that some of these columns need, if none needs the other."""
+    """Find the decimal mark that some of these columns need, if none needs the other."""
     needed = set()
     for values in columns:
         fitting = [n.decimal for n in (POINT, COMMA) if all(map(n.fits, values))]
@@ -248,6 +252,8 @@ def evident_decimal(columns: Iterable[Sequence[str]]) -> str | None:
 
 
 class Reading(NamedTuple):
+    """How one CSV column is to be read."""
+
     profile: TextProfile
     notation: Notation | None = None
     """None if the values need no rewriting."""
@@ -259,7 +265,7 @@ class Reading(NamedTuple):
 def settle(
     readings: Readings, stated: Notation | None, evident: str | None, separator: str
 ) -> Reading:
-    """Choose a reading: by the options, the column's own values, or the file's other columns."""
+    """Choose how to read a column: by the options, its values, or the file's other columns."""
     point, comma = readings.point.non_number, readings.comma.non_number
     if stated:
         return _verdict(readings, stated)

@@ -12,7 +12,7 @@ _MOST_TEXT_ROWS = 5
 
 
 def looks_like_a_row(header: Record, rows: Sequence[Record]) -> bool:
-    """Whether each name is a number, or a value of its own column."""
+    """Whether each name in the header is a number, or a value of its own column."""
     # pandas numbers the columns of a frame that has no names.
     numbered = [name for name in header.fields if name]
     if len(numbered) > 2 and numbered == list(map(str, range(len(numbered)))):
@@ -21,11 +21,12 @@ def looks_like_a_row(header: Record, rows: Sequence[Record]) -> bool:
 
 
 def has_numbers_for_names(header: Record) -> bool:
+    """Whether most names in the header are numbers."""
     return 2 * sum(map(is_number, header.fields)) > len(header.fields)
 
 
 def text_rows(rows: Sequence[Record]) -> tuple[list[Record], list[int]]:
-    """The first rows, if they hold only text above columns of numbers; and those columns."""
+    """Find any first rows that hold only text above columns of numbers, and those columns."""
     leading: list[Record] = []
     for row in rows[:_MOST_TEXT_ROWS]:
         below = rows[_MOST_TEXT_ROWS:] or rows[len(leading) + 1 :]

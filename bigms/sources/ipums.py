@@ -49,6 +49,7 @@ class Field(NamedTuple):
 
     @property
     def kind(self) -> pl.DataType:
+        """The type that its values are read as."""
         width = self.stop - self.start
         if self.decimals and not self.is_text:
             return pl.Float64()
@@ -79,7 +80,7 @@ class Extract:
 
 
 def read_codebook(path: str) -> tuple[Extract, Codebook]:
-    """The layout and the labels that an .xml file gives."""
+    """Read the layout and the labels that an .xml file gives."""
     try:
         root = ElementTree.fromstring(store_of(path).read(path))
         variables = {v.get("name") or v.attrib["ID"]: v for v in root.iterfind(".//{*}var")}
@@ -133,7 +134,7 @@ def _labels(variable: ElementTree.Element, field: Field) -> dict[Any, str]:
 
 
 def count_rows(file: File, extract: Extract) -> tuple[tuple[int, ...], tuple[Block, ...]]:
-    """Check every record. Gives the rows of each block, and the blocks unless it is zipped."""
+    """Check every record, and return each block's rows, and the blocks unless it is zipped."""
     if file.is_csv:
         return (sum(rows.height for rows in _csv_rows(file, extract, [])),), ()
     counts, edges, line = [], [0], 1
@@ -151,7 +152,7 @@ def count_rows(file: File, extract: Extract) -> tuple[tuple[int, ...], tuple[Blo
 def read_rows(
     file: File, extract: Extract, names: Collection[str], blocks: Collection[Block]
 ) -> Iterator[pl.DataFrame]:
-    """The named columns of some blocks or, with none, of the whole file."""
+    """Yield the named columns of some blocks or, with none, of the whole file."""
     if file.is_csv:
         yield from _csv_rows(file, extract, names)
         return

@@ -23,13 +23,14 @@ _DIGITS, _PADDED = r"^[0-9]+$", r"^0[0-9]+$"
 
 
 class KeyColumn(NamedTuple):
-    """One column of a key, on one side."""
+    """One column of a join's key, in the rows or in the lookup."""
 
     name: str
     table: Table
 
     @property
     def kind(self) -> pl.DataType:
+        """The column's plain type."""
         return plain_type(self.table.reader.schema[self.name])
 
     @property
@@ -91,6 +92,7 @@ class Key:
     float_limits: list[int]
 
     def of(self, rows: pl.DataFrame, piece: Piece) -> pl.DataFrame:
+        """Compute the rows' keys, and refuse floats too long to tell keys apart."""
         named = {f"key_{i}": values for i, values in enumerate(self.values)}
         keys = collect(rows.lazy().select(**named), piece)
         for name, values, limit in zip(self.names, keys, self.float_limits, strict=True):
@@ -103,12 +105,13 @@ class Key:
         return keys
 
     def describe(self, key: Sequence[object]) -> str:
+        """Write one key's values for a message."""
         shown = (repr(value) if isinstance(value, str) else str(value) for value in key)
         return ", ".join(f"{name} = {value}" for name, value in zip(self.names, shown, strict=True))
 
 
 def comparable_keys(pairs: Sequence[tuple[KeyColumn, KeyColumn]]) -> tuple[Key, Key]:
-    """The key of the rows and that of the lookup, in types that compare rightly."""
+    """Return the key of the rows and that of the lookup, in types that compare rightly."""
     kinds = [_shared_type(*pair) for pair in pairs]
     rows_key, other = (
         Key(
@@ -155,6 +158,7 @@ class Padding(NamedTuple):
 
     @classmethod
     def of(cls, keys: pl.Series) -> "Padding":
+        """Note the shortest of these keys, and the lengths of those with leading zeros."""
         if (
             keys.dtype != pl.String
             or (digits := keys.filter(keys.str.contains(_DIGITS))).is_empty()
@@ -166,11 +170,12 @@ class Padding(NamedTuple):
 
     @classmethod
     def merged(cls, found: Sequence["Padding"]) -> "Padding":
+        """Combine what was found in several parts of a lookup."""
         shortest = min((one.shortest for one in found if one.shortest), key=len, default=None)
         return cls(shortest, frozenset[int]().union(*(one.padded_lengths for one in found)))
 
     def first_at_odds(self, unmatched: pl.Series) -> str | None:
-        """A key that has more or fewer leading zeros than the lookup would give it."""
+        """Find a key that has more or fewer leading zeros than the lookup would give it."""
         if self.shortest is None:
             return None
         digits = unmatched.filter(unmatched.str.contains(_DIGITS))
@@ -182,24 +187,25 @@ class Padding(NamedTuple):
 
 
 def is_complete(keys: pl.DataFrame) -> pl.Series:
+    """Mark the rows whose key has no null."""
     return keys.select(pl.all_horizontal(pl.all().is_not_null())).to_series()
 
 
 def first_repeat(ordered: pl.DataFrame) -> tuple[object, ...] | None:
-    """The first key that occurs twice among sorted keys."""
+    """Find the first key that occurs twice among sorted keys."""
     repeats = ordered.filter(pl.all_horizontal(pl.all() == pl.all().shift()))
     return repeats.row(0) if repeats.height else None
 
 
 def ends_of(keys: pl.DataFrame) -> pl.DataFrame:
-    """The least and the greatest key."""
+    """Return the least and the greatest key."""
     if keys.width == 1:
         return pl.concat([keys.min(), keys.max()])
     return pl.concat([keys.bottom_k(1, by=keys.columns), keys.top_k(1, by=keys.columns)])
 
 
 def range_of(keys: pl.DataFrame, edges: pl.DataFrame) -> Ints:
-    """For each key, the number of sorted edges that it reaches."""
+    """Number each key's range, by counting the sorted edges that it reaches."""
     if edges.is_empty():
         return np.zeros(keys.height, np.int64)
     among, sought = (f.to_series() if f.width == 1 else f.to_struct() for f in (edges, keys))
@@ -231,7 +237,7 @@ class Finder:
                 self._places[values - self._low] = np.arange(len(values), dtype=np.int32)
 
     def places(self, keys: pl.DataFrame) -> pl.Series:
-        """Each key's row among the known ones, or null."""
+        """Find each key's row among the known ones, or null."""
         if self._places is None:
             known = self._known.with_row_index("place")
             return keys.join(known, keys.columns, "left", maintain_order="left")["place"]
@@ -246,5 +252,5 @@ class Finder:
 
 
 def as_places(found: Ints) -> pl.Series:
-    """Row numbers to gather by, with null in place of -1."""
+    """Turn row numbers into a series to gather by, with null in place of -1."""
     return pl.Series(found).cast(pl.UInt32, strict=False)

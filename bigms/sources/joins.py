@@ -30,7 +30,10 @@ class Link(NamedTuple):
 
     @classmethod
     def open(cls, join: Join, data: Data, names: Iterable[str]) -> "Link":
-        """`names` gives the spellings for columns that differ from them only in case."""
+        """Open the files of one [[data.join]].
+
+        `names` gives the spellings for columns that differ from them only in case.
+        """
         source = Source.open("data.join.source", join.source, join.csv, data.rename | join.rename)
         source = source.spelled_as(names).spelled_as(join.pairs.values())
         link = cls(source, join.pairs, [n for n in source.columns if n not in join.pairs.values()])
@@ -45,12 +48,16 @@ class Link(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The lookup's first file, as messages name it."""
         return self.source.parts[0].file.name
 
 
 @dataclass(frozen=True)
 class JoinedSource:
-    """Has the methods of a `Source`. Without links, it gives just what that gives."""
+    """A `Source` with the columns of its lookups added.
+
+    Without links, it reads as the source does.
+    """
 
     source: Source
     links: tuple[Link, ...] = ()
@@ -59,6 +66,7 @@ class JoinedSource:
 
     @classmethod
     def of_survey(cls, data: Data, names: Collection[str]) -> "JoinedSource":
+        """Open a job's survey and each of its lookups."""
         source = Source.open("data.source", data.source, data.csv, data.rename).spelled_as(names)
         joined = cls(source, is_survey=True)
         if source.stated_weight and not data.weight:
@@ -85,23 +93,28 @@ class JoinedSource:
 
     @property
     def key(self) -> str:
+        """The job key or option that names the source."""
         return self.source.key
 
     @property
     def columns(self) -> list[str]:
+        """The source's columns, and then those that the lookups add."""
         added = (name for link in self.links for name in link.adds)
         return list(dict.fromkeys([*self.source.columns, *added]))
 
     @property
     def titles(self) -> dict[str, str]:
+        """The variable labels of those columns."""
         added = ((n, t) for k in self.links for n, t in k.source.titles.items() if n in k.adds)
         return dict(added) | self.source.titles
 
     @property
     def lookup_parts(self) -> list[Part]:
+        """The files of all lookups."""
         return [part for link in self.links for part in link.source.parts]
 
     def spelled_as(self, names: Iterable[str]) -> "JoinedSource":
+        """Use these names for the source's columns that differ from them only in case."""
         return replace(self, source=self.source.spelled_as(names))
 
     def select(
@@ -114,7 +127,7 @@ class JoinedSource:
         amounts: Collection[str] = (),
         optional: Collection[str] = (),
     ) -> Table:
-        """As `Source.select`. A lookup that adds none of the columns is not read."""
+        """Choose columns as `Source.select` does. A lookup that adds none of them is not read."""
         wanted, keys = self._roles_by_source(roles)
         sources = [self._own_source(), *(link.source for link in self.links)]
 

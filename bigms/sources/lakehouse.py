@@ -44,7 +44,7 @@ class Member:
 
 
 def is_delta_table(folder: str, names: set[str]) -> bool:
-    """Judge a folder by the names in it. A table of another format is refused."""
+    """Whether a folder's names show a Delta table. A table of another format is refused."""
     if _LOG in names:
         return True
     if ".hoodie" in names:
@@ -59,7 +59,7 @@ def is_delta_table(folder: str, names: set[str]) -> bool:
 
 
 def current_files(root: str) -> dict[str, Member]:
-    """The files of the table's latest version, by path."""
+    """Find the files of the table's latest version, by path."""
     try:
         import deltalake
     except ImportError:

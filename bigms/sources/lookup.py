@@ -37,23 +37,28 @@ class Lookup:
 
     @property
     def name(self) -> str:
+        """Its files, as messages name them."""
         return listing((part.file.name for part in self.parts), 3)
 
     @property
     def schema(self) -> dict[str, pl.DataType]:
+        """The types of the columns that it adds."""
         return {name: self.reader.schema[name] for name in self.columns}
 
     @property
     def most_rows(self) -> int:
+        """How many of its rows may be in memory at once."""
         return max(MOST_VALUES // len(self.reader.schema), 1)
 
     @property
     def block_rows(self) -> int:
+        """How many rows a block should have."""
         n_rows = sum(part.n_rows for part in self.parts)
         return min(max(BLOCK_ROWS, n_rows // _USUAL_BLOCKS), self.most_rows)
 
     @property
     def settings(self) -> dict[str, Any]:
+        """All that the joined values depend on. It is part of the checkpoint's key."""
         files = (part.file for part in self.parts)
         return {
             "on": [self.rows_key.names, self.key.names],
@@ -75,12 +80,12 @@ class Lookup:
             yield rows.filter(is_complete(keys)) if any(v.has_nulls() for v in keys) else rows
 
     def split(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """The keys of such rows, and their other columns."""
+        """Split rows from `batches` into their keys and their other columns."""
         width = len(self.key.names)
         return rows[:, :width], rows[:, width:]
 
     def sorted_keys(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Sort the keys of such rows, and refuse any that repeats."""
+        """Sort the keys of rows from `batches`, and refuse any that repeats."""
         keys, _ = self.split(rows)
         keys = keys.sort(keys.columns)
         if repeat := first_repeat(keys):
@@ -93,10 +98,13 @@ class Lookup:
 
 
 class Block(NamedTuple):
+    """A lookup's rows for one range of keys, in its own file or in a temporary copy."""
+
     n_rows: int
     place: Piece | list[Spilled]
 
     def read(self, lookup: Lookup) -> pl.DataFrame:
+        """Read its rows, laid out as `Lookup.batches` gives them."""
         if isinstance(self.place, Piece):
             return pl.concat(lookup.batches(self.place, self.place.n_rows))
         return read_together(self.place)
@@ -123,7 +131,7 @@ class _Outline(NamedTuple):
 
 
 def arrange(lookup: Lookup, stages: Stages, folder: str) -> Arranged:
-    """Use the lookup where it lies if its keys allow that. Otherwise copy it to the folder."""
+    """Cut a lookup into blocks by key: in place if its order allows, or else in the folder."""
     size = lookup.block_rows
     pieces = [piece for part in lookup.parts for piece in part.split(size)]
     calls = [(0, piece, size) for piece in pieces]

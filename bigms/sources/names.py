@@ -14,7 +14,7 @@ _IN_FORMULA = re.compile(r"""'[^']*'|"([^"]+)"|`([^`]+)`|(?<![\w.])([^\W\d]\w*+)
 
 
 def renames_in(path: str, names: Collection[str], rename: Mapping[str, str]) -> dict[str, str]:
-    """The part of data.rename that applies to one file."""
+    """Select the part of data.rename that applies to one file."""
     found = {name: rename[old] for name, old in respellings([names], rename).items()}
     found |= {name: rename[name] for name in names if name in rename}
     taken: dict[str, str] = {}
@@ -30,7 +30,7 @@ def renames_in(path: str, names: Collection[str], rename: Mapping[str, str]) -> 
 
 
 def respellings(files: Sequence[Collection[str]], wanted: Iterable[str]) -> dict[str, str]:
-    """For each name that differs only in case from one wanted name, that name.
+    """Map each name that differs only in case from one wanted name to that name.
 
     Names stay as they are if any file has two spellings, or two are wanted.
     """
@@ -46,7 +46,7 @@ def respellings(files: Sequence[Collection[str]], wanted: Iterable[str]) -> dict
 
 
 def without_full_weight(names: Sequence[str]) -> list[str]:
-    """Numbered replicates without a number 0 that is the full weight, as in pwwgt0 to pwwgt160.
+    """Drop a replicate numbered 0 that is really the full weight, as in pwwgt0 to pwwgt160.
 
     Agencies that number it so have 80, 160 or 240 replicates. Other runs stay whole: a jackknife
     may have any number, and to lose one of a few would shrink the standard errors.
@@ -59,11 +59,12 @@ def without_full_weight(names: Sequence[str]) -> list[str]:
 
 
 def first_spellings(names: Iterable[str]) -> list[str]:
+    """Keep the first of each set of names that differ only in case."""
     return [spellings[0] for spellings in _by_case(names).values()]
 
 
 def names_in(job: Job) -> set[str]:
-    """The words of a job that could be columns of its source."""
+    """Collect the words of a job that could be columns of its source."""
     data, model = job.data, job.model
     found, made = set(data.missing), set(model.intervals)
     for name, text in data.derive.items():

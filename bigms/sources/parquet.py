@@ -37,7 +37,7 @@ _LATEST: deque[tuple[object, "Layout"]] = deque(maxlen=4)
 
 
 class Layout(NamedTuple):
-    """What a footer says."""
+    """What a Parquet file's footer says."""
 
     schema: dict[str, pl.DataType]
     by_arrow: frozenset[str]
@@ -51,6 +51,7 @@ class Layout(NamedTuple):
 
 
 def read_layout(path: str) -> Layout:
+    """Read a Parquet file's footer, and decide whether Polars or PyArrow reads its rows."""
     with _readable(path), open_for_arrow(path) as stream:
         # ParquetFile would index every column's path, which takes as long as the footer.
         parquet = ParquetReader()
@@ -114,7 +115,7 @@ def _with_chunks(layout: Layout, footer: FileMetaData) -> Layout:
 
 
 def first_values(path: str, name: str) -> pa.Array:
-    """The start of a column."""
+    """Read the start of a column."""
     with _readable(path), open_parquet(path) as parquet:
         return next(parquet.iter_batches(1, columns=[name])).column(0)
 
@@ -122,6 +123,7 @@ def first_values(path: str, name: str) -> pa.Array:
 def read_rows(
     path: str, by_arrow: bool, names: Sequence[str], start: int, stop: int, batch_rows: int
 ) -> Iterator[pl.LazyFrame]:
+    """Yield the rows from start to stop in batches, with at least the named columns."""
     if not by_arrow:
         for first in range(start, stop, batch_rows):
             yield scan(path).slice(first, min(batch_rows, stop - first))
@@ -135,6 +137,7 @@ def read_rows(
 
 
 def scan(path: str | list[str]) -> pl.LazyFrame:
+    """Scan Parquet files with Polars, taking their paths literally."""
     return pl.scan_parquet(path, glob=False, hive_partitioning=False)
 
 

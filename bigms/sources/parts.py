@@ -27,6 +27,8 @@ _BLOCKS_PER_PIECE, _MOST_BUNDLED = 4, 500
 
 @dataclass(frozen=True)
 class Part:
+    """One opened file of a source: its columns, its rows, and how to read them."""
+
     file: File
     stored: dict[str, pl.DataType]
     # A CSV file has none until its rows are counted. It then has one, or one for each block.
@@ -63,16 +65,19 @@ class Part:
 
     @property
     def columns(self) -> list[str]:
+        """Its stored columns, and then those that folder names give."""
         return [*self.stored, *self.hive_keys]
 
     def has(self, name: str) -> bool:
+        """Whether it has a column, stored or from a folder's name."""
         return name in self.stored or name in self.hive_keys
 
     def own_name(self, name: str) -> str:
+        """Return a column's name in the file, before any renaming."""
         return self.own_names.get(name, name)
 
     def renamed(self, names: Mapping[str, str]) -> "Part":
-        """The part with new names for those of the columns that it has."""
+        """Return the part with new names for those of the columns that it has."""
         if not any(map(self.has, names)):
             return self
         own_names = {names.get(name, name): self.own_name(name) for name in self.columns}
@@ -91,13 +96,15 @@ class Part:
 
     @property
     def n_rows(self) -> int:
+        """The number of rows in the file."""
         return sum(self.row_groups)
 
     def whole(self) -> "Piece":
+        """All its rows as one piece."""
         return Piece(self, 0, self.n_rows)
 
     def split(self, most_rows: int, serial_ways: int = 1) -> Iterator["Piece"]:
-        """Pieces that follow the row groups; at most `serial_ways` if the file cannot seek."""
+        """Cut it into pieces along its row groups; at most `serial_ways` if it cannot seek."""
         if not self.can_seek:
             most_rows = max(most_rows, math.ceil(self.n_rows / serial_ways))
         if self.blocks and self.dialect:
@@ -126,7 +133,7 @@ class Piece:
     n_rows: int
 
     def read(self, names: Sequence[str], batch_rows: int) -> Iterator[pl.LazyFrame]:
-        """The stored values of the named columns, in batches of at most `batch_rows`."""
+        """Yield the stored values of the named columns, in batches of at most `batch_rows`."""
         part, stop = self.part, self.start + self.n_rows
         schema = {part.own_name(n): part.stored[n] for n in names if n not in part.constants}
         schema |= {
@@ -146,6 +153,7 @@ class Piece:
             yield rows.select(columns or [pl.repeat(None, pl.len())])
 
     def hive_key(self, name: str) -> pl.Expr:
+        """Return the value that a folder's name gives this column, as an expression."""
         return pl.lit(self.part.hive_keys[name])
 
     @property
@@ -268,6 +276,7 @@ def _rebatched(frames: Iterator[pl.DataFrame], batch_rows: int) -> Iterator[pl.D
 
 
 def open_part(file: File, options: Csv, options_key: str) -> Part:
+    """Open a file of any format, reading only what tells its columns and rows."""
     if file.codebook:
         return _open_extract(file, file.codebook, options, options_key)
     if file.format == "csv":

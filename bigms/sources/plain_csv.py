@@ -79,7 +79,7 @@ def inspect_block(file: File, dialect: csv.Dialect, block: Block, types: Types) 
 
 
 def read_block(file: File, dialect: csv.Dialect, block: Block, types: Types) -> pl.DataFrame:
-    """The columns of a plain block, and perhaps others."""
+    """Read the wanted columns of a plain block, and perhaps others."""
     rows = _KEPT.pop(_key(file, dialect, block))
     if rows is not None and types.items() <= rows.schema.items():
         return rows
@@ -93,6 +93,7 @@ def read_block(file: File, dialect: csv.Dialect, block: Block, types: Types) -> 
 
 
 def forget_blocks() -> None:
+    """Free the rows that `inspect_block` kept."""
     _KEPT.clear()
 
 

@@ -21,6 +21,8 @@ _NOTHING = Readings(TextProfile(), TextProfile(), TextProfile())
 
 
 class Request(NamedTuple):
+    """The columns to profile in one CSV file."""
+
     part: Part
     codes: dict[str, list[str]]
     """The columns to look at, as the file names them, each with its text codes for no answer."""
@@ -29,6 +31,8 @@ class Request(NamedTuple):
 
 
 class FileProfile(NamedTuple):
+    """What a read of one CSV file found: its rows, and how to read each column."""
+
     rows: tuple[int, ...]
     """In each block or, if there are none, in the whole file."""
     columns: dict[str, Reading]
@@ -121,7 +125,7 @@ def profile_files(requests: Sequence[Request], run: Mapper = in_turn) -> list[Fi
 
 
 def profile_heads(requests: Sequence[Request]) -> list[FileProfile]:
-    """Judge each file by its start."""
+    """Profile each CSV file from its first rows alone."""
     return [profile_text(request, head_only=True) for request in requests]
 
 

@@ -152,5 +152,5 @@ def _numbers_as_text(expand: Any, state: Any) -> Any:
 
 @lru_cache(maxsize=1)
 def opened(file: File) -> RFile:
-    """The parsed file. The last one is kept, since a run reads it more than once."""
+    """Parse an R data file. The last one is kept, since a run reads it more than once."""
     return RFile(file)

@@ -48,7 +48,7 @@ _SAS_ENCODINGS = {
 
 
 class ReadstatFile:
-    """A DataSet. `path` is the file, or its copy on disk."""
+    """A `DataSet` for SPSS and SAS files. `path` is the file, or its copy on disk."""
 
     def __init__(self, file: File, path: str) -> None:
         self._file, self._path = file, path

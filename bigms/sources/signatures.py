@@ -55,11 +55,13 @@ _OTHERS = {
 
 
 def head_of(path: str) -> bytes:
+    """Read enough of a file's start to tell its format."""
     with store_of(path).reading(path) as stream:
         return stream.read(512)
 
 
 def format_of(head: bytes) -> Format | None:
+    """Tell a binary format that bigms reads by the file's first bytes; None for any other."""
     return next((kind for kind, sign in _READ.items() if re.match(sign, head, re.DOTALL)), None)
 
 
@@ -72,7 +74,7 @@ def refuse_other_format(path: str, head: bytes, expected: Format | None = None) 
 
 
 def unreadable(path: str, expected: Format, cause: str) -> InputError:
-    """The error for a file that its reader gave up on."""
+    """Make the error for a file that its reader gave up on."""
     head = head_of(path)
     refuse_other_format(path, head, expected)
     if (found := format_of(head)) not in (None, expected):

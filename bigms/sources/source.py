@@ -66,6 +66,7 @@ class Reader:
     dates: dict[str, str] = field(default_factory=dict)
 
     def batches(self, piece: Piece, batch_rows: int) -> Iterator[pl.LazyFrame]:
+        """Yield a piece's rows in batches, with the columns and types of `schema`."""
         names = [name for name in self.schema if name in piece.part.stored]
         values = [self._values(piece, name).alias(name) for name in self.schema]
         for batch in piece.read(names, batch_rows):
@@ -76,6 +77,7 @@ class Reader:
         return bundles(pieces, self.schema, batch_rows)
 
     def only(self, names: Collection[str]) -> "Reader":
+        """Return a reader of just these columns."""
         return replace(self, schema={n: kind for n, kind in self.schema.items() if n in names})
 
     def work_in(self, folder: str) -> None:
@@ -85,7 +87,7 @@ class Reader:
         """Do, once, what must come before any rows are read or the reader is sent to a task."""
 
     def on_trial(self) -> "Reader":
-        """A reader that needs no preparing, since it joins only the start of each lookup."""
+        """Return a reader that needs no preparing, since it joins only the start of each lookup."""
         return self
 
     @property
@@ -95,6 +97,7 @@ class Reader:
 
     @property
     def lookup_parts(self) -> list[Part]:
+        """The files of the lookups that it joins."""
         return []
 
     def _values(self, piece: Piece, name: str) -> pl.Expr:
@@ -131,7 +134,7 @@ class Reader:
         return convert(values, stored, self.schema[name], digits=is_exact)
 
     def clean(self, rows: pl.LazyFrame) -> pl.LazyFrame:
-        """Plain types, with null for every kind of missing value."""
+        """Give the columns plain types, with null for every kind of missing value."""
         cleaned = []
         for name in (name for name in self.schema if name not in self.as_stored):
             kind, plain = self.schema[name], plain_type(self.schema[name])
@@ -216,6 +219,8 @@ def collect(rows: pl.LazyFrame, piece: Piece) -> pl.DataFrame:
 
 @dataclass(frozen=True)
 class Table:
+    """Some columns of a source, with their types settled, ready to be read."""
+
     parts: list[Part]
     reader: Reader
     # For each CSV or hive column that is text, a value that makes it so.
@@ -230,6 +235,7 @@ class Table:
 
     @property
     def n_rows(self) -> int:
+        """The number of rows in all its files."""
         return sum(part.n_rows for part in self.parts)
 
     @property
@@ -240,6 +246,8 @@ class Table:
 
 @dataclass(frozen=True)
 class Source:
+    """The opened files behind one job key, before any columns are chosen."""
+
     key: str
     parts: list[Part]
     skipped: list[str]
@@ -253,6 +261,7 @@ class Source:
         options: Csv,
         rename: Mapping[str, str] | None = None,
     ) -> "Source":
+        """Find the files that match the patterns, open each, and apply `rename`."""
         options_key = f"{key.removesuffix('.source')}.csv"
         csv.check_options(options, options_key)
         files, skipped = find_files(key, patterns)
@@ -268,12 +277,13 @@ class Source:
         return source.spelled_as(first_spellings(source.columns))
 
     def spelled_as(self, names: Iterable[str]) -> "Source":
-        """The source with these names for the columns that differ from them only in case."""
+        """Use these names for the columns that differ from them only in case."""
         found = respellings([part.columns for part in self.parts], names)
         return replace(self, parts=[part.renamed(found) for part in self.parts])
 
     @cached_property
     def columns(self) -> list[str]:
+        """The columns that any of its files has, in order."""
         return list(dict.fromkeys(name for part in self.parts for name in part.columns))
 
     @property
@@ -296,7 +306,7 @@ class Source:
         amounts: Collection[str] = (),
         optional: Collection[str] = (),
     ) -> Table:
-        """The named columns in plain types or, with `keep_stored`, as the files have them.
+        """Choose columns to read, in plain types or, with `keep_stored`, as the files have them.
 
         An `optional` column is null in the files that lack it. Any other must be in all.
         """

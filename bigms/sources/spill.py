@@ -15,13 +15,14 @@ from bigms.sources.source import collect
 
 
 class Spilled(NamedTuple):
-    """Where one frame lies."""
+    """Where one frame lies in a temporary file."""
 
     path: str
     start: int
     size: int
 
     def read(self) -> pl.DataFrame:
+        """Read the frame back."""
         with store_of(self.path).reading(self.path) as stream:
             stream.seek(self.start)
             content = stream.read(self.size)
@@ -31,6 +32,7 @@ class Spilled(NamedTuple):
 
 
 def spill(frames: Iterable[pl.DataFrame], folder: str) -> list[Spilled]:
+    """Write frames to one new temporary file, and return where each lies."""
     # A task may run twice, so each attempt has a file of its own.
     path, start, places = f"{folder}/{uuid.uuid4().hex}.frames", 0, []
     with store_of(path).writing(path) as stream:
@@ -58,6 +60,7 @@ def read_once(batches: Iterable[pl.LazyFrame], piece: Piece, folder: str) -> Ite
 
 
 def read_together(places: Iterable[Spilled]) -> pl.DataFrame:
+    """Read spilled frames back as one."""
     return pl.concat([place.read() for place in places], how="vertical_relaxed", rechunk=True)
 
 

@@ -45,11 +45,12 @@ def _unsupported(members: list[str]) -> BigmsError:
 
 
 class StataFile(StataReader):  # type: ignore[misc]
-    """A DataSet, once `load` has run. Its rows can be read once."""
+    """A `DataSet` for Stata files, once `load` has run. Its rows can be read once."""
 
     variables: dict[str, Variable]
 
     def load(self) -> None:
+        """Read the variables and their labels, and check that the file is whole."""
         titles = self.variable_labels()
         if gone := [name for name in _PRIVATE if not hasattr(self, name)]:
             raise _unsupported(gone)

@@ -34,6 +34,7 @@ class Header(NamedTuple):
 
 
 def read_header(file: File) -> Header:
+    """Read a statistical file's column types, number of rows and codebook."""
     with _opened(file) as data:
         n_rows, variables, calendars = data.count_rows(), data.variables, _calendars(file, data)
         weight = data.stated_weight()
@@ -49,7 +50,7 @@ def read_header(file: File) -> Header:
 
 
 def types_that_hold(file: File, names: Sequence[str], n_rows: int) -> dict[str, list[pl.DataType]]:
-    """For each column of dates or times, the types that lose none of its values, best first."""
+    """List the types that lose no value of each column of dates or times, best first."""
     with _opened(file) as data:
         calendars = _calendars(file, data)
         kinds = {name: list(calendars[name].kinds) for name in names}
@@ -62,7 +63,7 @@ def types_that_hold(file: File, names: Sequence[str], n_rows: int) -> dict[str, 
 def read_rows(
     file: File, schema: Mapping[str, pl.DataType], start: int, stop: int
 ) -> Iterator[pl.DataFrame]:
-    """A range of rows, with the columns and types of `schema`."""
+    """Yield a range of rows, with the columns and types of `schema`."""
     with _opened(file) as data:
         calendars = _calendars(file, data)
         for rows in data.rows(list(schema) or list(data.variables)[:1], start, stop):

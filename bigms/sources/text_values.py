@@ -49,10 +49,12 @@ class TextProfile:
 
     @classmethod
     def of(cls, text: pl.Series, codes: list[str]) -> "TextProfile":
+        """Profile a column of text, leaving out the codes for no answer."""
         return cls.of_values(*distinct_values(text, codes))
 
     @classmethod
     def of_values(cls, values: pl.Series, marks: Sequence[str]) -> "TextProfile":
+        """Profile a column's distinct values. `marks` are the missing marks found in it."""
         numbers = values.cast(pl.Float64, strict=False)
         words = values.filter(numbers.is_null() | values.str.contains(_LIKE_A_POWER))
         digits = values.filter(values.str.contains(r"^\d+$"))
@@ -100,6 +102,7 @@ class TextProfile:
         return self.date_formats[0] if self.date_formats and not self.date_formats[1:] else None
 
     def kind(self, role: Role = "value") -> pl.DataType:
+        """Choose the type that loses nothing of the column in this role."""
         if role == "text":
             return pl.String()
         if not self.has_values:
@@ -130,7 +133,7 @@ def parse(
     codes: list[str],
     plain_number: Callable[[pl.Expr], pl.Expr] | None = None,
 ) -> pl.Expr:
-    """Text as the type that its profile gave."""
+    """Parse text as the type that its profile gave."""
     if kind == pl.Null:
         return pl.repeat(None, pl.len())
     text = text.str.strip_chars()
@@ -142,6 +145,8 @@ def parse(
 
 
 class Notation(NamedTuple):
+    """The marks with which a CSV file writes its numbers."""
+
     decimal: str
     thousands: str | None = None
     """None for any mark but the decimal one."""
@@ -161,12 +166,13 @@ class Notation(NamedTuple):
         return f"[{marks.get(self.thousands, self.thousands)}]"
 
     def plain(self, text: pl.Expr) -> pl.Expr:
-        """Numbers with a point and no groups. Text that was no number does not become one."""
+        """Rewrite numbers with a point and no groups. Text that was no number stays so."""
         ungrouped = text.str.replace_all(self._group_mark, "")
         text = pl.when(text.str.contains(self.grouped)).then(ungrouped).otherwise(text)
         return text if self.decimal == "." else text.str.replace_many([",", "."], [".", ","])
 
     def fits(self, value: str) -> bool:
+        """Whether the text is a number in this notation."""
         simple = rf"[+-]?(\d+[{self.decimal}]?\d*|[{self.decimal}]\d+)([eE][+-]?\d+)?"
         return bool(re.fullmatch(simple, value, re.ASCII) or re.match(self.grouped, value))
 
@@ -175,6 +181,7 @@ POINT, COMMA = Notation("."), Notation(",")
 
 
 def is_number(value: str) -> bool:
+    """Whether the text is a number, with either decimal mark."""
     return POINT.fits(value) or COMMA.fits(value)
 
 
@@ -193,6 +200,7 @@ class Readings:
 
     @classmethod
     def of(cls, text: pl.Series, codes: list[str], thousands: str | None) -> "Readings":
+        """Profile a column with a decimal point, with a decimal comma, and as it stands."""
         values, marks = distinct_values(text, codes)
         as_text = TextProfile.of_values(values, marks)
         if not values.str.contains(f"[.,{_SPACES}{_APOSTROPHES}]").any():
@@ -221,6 +229,7 @@ class Spellings:
 
     @classmethod
     def of(cls, text: pl.Series) -> "Spellings":
+        """Keep the column's first distinct values that are digits with at most one comma."""
         values = text.rename("").unique(maintain_order=True).str.strip_chars()
         values = values.filter(values.str.contains(r"^[0-9]+(,[0-9]+)?$"))
         return cls(values.unique(maintain_order=True).head(_MOST_SPELLINGS))
@@ -231,6 +240,7 @@ class Spellings:
         return Spellings(pl.concat([self.values, other.values]).unique(maintain_order=True))
 
     def same_number(self) -> list[str]:
+        """Two values that would be one number, if there are such."""
         numbers = self.values.str.replace(",", ".").cast(pl.Float64)
         repeated = numbers.filter(numbers.is_duplicated() & self.values.str.contains(","))
         return sorted(self.values.filter(numbers == repeated[0]))[:2] if len(repeated) else []

@@ -15,7 +15,7 @@ from bigms.sources.statistical import types_that_hold
 
 
 def with_fitting_times(parts: list[Part], names: Sequence[str]) -> tuple[list[Part], list[str]]:
-    """The parts with types that lose no value, and a warning where that is a plain number."""
+    """Give dates and times types that lose no value, and warn where that is a plain number."""
     # Files that would have shared a type still do.
     groups: dict[tuple[str, pl.DataType], dict[int, list[pl.DataType]]] = defaultdict(dict)
     for i, part in enumerate(parts):

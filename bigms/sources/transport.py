@@ -15,7 +15,7 @@ class SeveralDataSets(Exception):
 
 
 def count_rows(path: str, row_bytes: int) -> int:
-    """Rows run to the end of the file, and spaces fill the last record."""
+    """Count a SAS transport file's rows. They run to its end, where spaces fill the last record."""
     size = os.path.getsize(path)
     with open(path, "rb") as stream:
         start, stated = _first_row(stream)

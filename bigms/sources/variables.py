@@ -11,6 +11,8 @@ CUT_SHORT = "it ends too early"
 
 
 class Variable(NamedTuple):
+    """One column of a statistical file, as its header describes it."""
+
     kind: pl.DataType
     """How it is stored. Dates and times are numbers here."""
     format: str
@@ -22,20 +24,22 @@ class Variable(NamedTuple):
 
 
 class DataSet(Protocol):
-    """An open file. Its methods raise ValueError for one that is damaged."""
+    """An open statistical file. Its methods raise ValueError for one that is damaged."""
 
     variables: dict[str, Variable]
 
-    def stated_weight(self) -> str | None: ...
+    def stated_weight(self) -> str | None:
+        """Return the column that the file says to weight by, if any."""
 
-    def count_rows(self) -> int: ...
+    def count_rows(self) -> int:
+        """Count the file's rows."""
 
     def rows(self, names: Sequence[str], start: int, stop: int) -> Iterator[pl.DataFrame]:
-        """The stored values in frames of bounded size, with null for each missing value."""
+        """Yield the stored values in frames of bounded size, with null for each missing value."""
 
 
 def decode(value: bytes, encoding: str = "utf-8") -> str:
-    """Text in the file's encoding or, where it is not, as Western text.
+    """Decode text in the file's encoding or, where it is not, as Western text.
 
     No byte is replaced, since Hürth and Hörth would then be one level.
     """
@@ -52,7 +56,10 @@ def decode(value: bytes, encoding: str = "utf-8") -> str:
 
 
 def typed_codes(labels: dict[Any, str], kind: pl.DataType) -> dict[Any, str]:
-    """Value labels whose codes suit the column. Those of missing values, like .a, are left out."""
+    """Give value labels' codes the column's type.
+
+    Those of missing values, like .a, are left out.
+    """
     if kind == pl.String:
         return {code: label for code, label in labels.items() if isinstance(code, str)}
     numbers = ((float(c), label) for c, label in labels.items() if not isinstance(c, str))

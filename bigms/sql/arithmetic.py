@@ -36,6 +36,8 @@ class MisleadingSql(Exception):
 
 
 class Value(NamedTuple):
+    """An operand or a result, as SQL for Polars with its type."""
+
     sql: str
     """An atom, or in brackets."""
     kind: pl.DataType
@@ -47,6 +49,7 @@ class Value(NamedTuple):
 
 
 def without_nan(value: Value) -> str:
+    """Write a value's SQL with NULL in place of any NaN."""
     return f"NULLIF({value.sql}, 'NaN'::DOUBLE)" if value.may_be_nan else value.sql
 
 
@@ -56,6 +59,7 @@ def may_give_nan(node: Node, operands: Sequence[Value]) -> bool:
 
 
 def exact_sql(node: Node, operands: Sequence[Value]) -> str:
+    """Write one operation as SQL for Polars, with the casts that keep its arithmetic exact."""
     kinds = [operand.kind for operand in operands]
     _refuse_traps(node, kinds)
     is_numeric = all(kind.is_numeric() or kind == pl.Boolean for kind in kinds)

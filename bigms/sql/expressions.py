@@ -29,6 +29,8 @@ _POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 @dataclass(frozen=True)
 class Expression:
+    """One SQL expression of a job, with the key that holds it and the columns that it reads."""
+
     key: str
     text: str
     reads: list[str]
@@ -37,7 +39,7 @@ class Expression:
 
     @classmethod
     def parse(cls, key: str, text: str, known: Collection[str]) -> "Expression":
-        """A column's name, however odd, or else SQL over the known columns."""
+        """Read the text as a column's name, however odd, or else as SQL over the known columns."""
         if text in known:
             return cls(key, text, [text], [])
         try:
@@ -67,7 +69,7 @@ class Expression:
         return cls(key, text, reads, [name for name in reads if name in swallowed])
 
     def bind(self, schema: Schema, non_numbers: Mapping[str, str]) -> tuple[pl.Expr, pl.DataType]:
-        """The expression in a plain type, checked against the columns' types."""
+        """Check it against the columns' types, and build it for Polars in a plain type."""
         try:
             if self.reads == [self.text]:
                 values, stored = column(self.text), schema[self.text]
@@ -99,6 +101,7 @@ class Derived:
 
     @classmethod
     def parse(cls, derive: Mapping[str, str], columns: Iterable[str]) -> "Derived":
+        """Parse each step, which may read the columns and the steps before it."""
         known = list(columns)
         steps = []
         for name, text in derive.items():
@@ -109,7 +112,7 @@ class Derived:
     def towards(
         self, wanted: Iterable[str], given: Collection[str] = ()
     ) -> tuple["Derived", set[str]]:
-        """Only the steps behind the wanted columns that are not given, and what those read."""
+        """Keep the steps behind the wanted columns that are not given, and list what they read."""
         needed, steps = set(wanted), []
         for name, expression in reversed(self.steps):
             if name in needed and name not in given:
@@ -120,7 +123,7 @@ class Derived:
     def bind(
         self, schema: Schema, non_numbers: Mapping[str, str]
     ) -> tuple[list[pl.Expr], dict[str, pl.DataType]]:
-        """Expressions to apply one after another, and the schema that results."""
+        """Return expressions to apply one after another, and the schema that results."""
         schema, bound = dict(schema), []
         for name, expression in self.steps:
             values, schema[name] = expression.bind(schema, non_numbers)
@@ -129,6 +132,7 @@ class Derived:
 
 
 def require_column(key: str, name: str, known: Collection[str], hint: str = "") -> None:
+    """Refuse a name that is not among the known columns, and suggest the nearest."""
     if name not in known:
         raise InputError(
             f"{key}: there is no column {name!r}.{suggest(name, known)} {hint}".strip()
@@ -136,6 +140,7 @@ def require_column(key: str, name: str, known: Collection[str], hint: str = "") 
 
 
 def describe_type(name: str, kind: pl.DataType, non_numbers: Mapping[str, str]) -> str:
+    """Say what type a column has, with a value that kept it from being numeric."""
     example = f" (it holds {non_numbers[name]!r})" if name in non_numbers else ""
     return f"{name} is {type_name(kind)}{example}"
 

@@ -21,6 +21,7 @@ class _Effect(NamedTuple):
 
 
 def swallowed_columns(tree: Node) -> frozenset[str]:
+    """Find the columns whose missing values reach an ELSE that gives a value, untested."""
     effects: dict[Node, _Effect] = {}
     for node in bottom_up(tree):
         inner = [effects[operand] for operand in node.operands]

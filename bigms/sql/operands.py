@@ -22,7 +22,7 @@ Apply = Callable[[Value, Callable[[pl.Expr], pl.Expr]], Value]
 
 
 def as_seen(node: Node, operands: Sequence[Value], apply: Apply) -> list[Value]:
-    """The operands of one operation, in types that Polars treats as their user would."""
+    """Cast one operation's operands to types that Polars treats as their user would."""
     _refuse_time_traps(node, operands)
     return [
         _as_seen(node, place, value, [*operands[:place], *operands[place + 1 :]], apply)
@@ -31,18 +31,18 @@ def as_seen(node: Node, operands: Sequence[Value], apply: Apply) -> list[Value]:
 
 
 def as_text(value: Value) -> Value:
-    """An ordered category's labels, or any other value as it is."""
+    """Return an ordered category's labels, or any other value as it is."""
     return _wrapped(value, "CAST({} AS TEXT)", pl.String()) if value.kind == pl.Enum else value
 
 
 def in_days(difference: Value) -> Value:
-    """The difference of two dates as a number, as in DuckDB and PostgreSQL."""
+    """Give the difference of two dates as a number, as in DuckDB and PostgreSQL."""
     days = _wrapped(difference, f"CAST({{}} / {_DAY} AS BIGINT)", pl.Int64())
     return days._replace(is_days=True)
 
 
 def listed_as_times(node: Node, kinds: Sequence[pl.DataType]) -> Node:
-    """An IN whose text constants have become dates or times, if it tests one."""
+    """Turn the text constants of an IN into dates or times, if it tests one."""
     if node.kind != "IN" or (kind := kinds[0]) not in (pl.Date, pl.Datetime):
         return node
     times = [Node("literal", [_time_literal(item, kind) or item.sql()]) for item in node.listed]

@@ -47,7 +47,7 @@ class _Steps:
 
 
 def to_polars(tree: Node, schema: Mapping[str, pl.DataType]) -> tuple[pl.Expr, pl.DataType]:
-    """The expression and its type. `schema` has the columns that it reads."""
+    """Build a tree's Polars expression, with its type. `schema` has the columns that it reads."""
     builder = _Builder(schema)
     result = builder.step(builder.value(tree, None), None)
     steps, needed = [], {result.sql}

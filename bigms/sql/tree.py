@@ -77,6 +77,7 @@ class Node:
     """The constants of an IN."""
 
     def sql(self, operands: Sequence[str] = ()) -> str:
+        """Write the operation as SQL, around the SQL of its operands."""
         if self.kind == "column":
             return '"' + self.words[0].replace('"', '""') + '"'
         pairs = zip(self.words, [*operands, ""], strict=True)
@@ -85,10 +86,12 @@ class Node:
 
     @property
     def is_atom(self) -> bool:
+        """Whether it is a constant or a column."""
         return self.kind in ("literal", "column")
 
     @property
     def is_null(self) -> bool:
+        """Whether it is the constant NULL."""
         return self.kind == "literal" and self.words[0].upper() == "NULL"
 
     @property
@@ -111,7 +114,7 @@ class Node:
 
 
 def parse_sql(text: str) -> Node:
-    """The tree of an expression. Raises BadSql or NotRowWise if it has none."""
+    """Parse an expression into its tree. Raises BadSql or NotRowWise if it has none."""
     parser = _Parser(text)
     tree = parser.expression()
     if parser.group == "name" or parser.token.startswith("'"):
@@ -121,7 +124,7 @@ def parse_sql(text: str) -> Node:
 
 
 def bottom_up(tree: Node) -> Iterator[Node]:
-    """Each node once, after its operands."""
+    """Give each node once, after its operands."""
     pending, seen = [(tree, False)], set()
     while pending:
         node, is_ready = pending.pop()
@@ -133,19 +136,19 @@ def bottom_up(tree: Node) -> Iterator[Node]:
 
 
 def nodes_in(*texts: str) -> Iterator[Node]:
-    """The nodes of those texts that are expressions. Any other may be a column's odd name."""
+    """Give the nodes of those texts that are expressions. Any other may be a column's odd name."""
     for text in texts:
         with suppress(BadSql, NotRowWise):
             yield from bottom_up(parse_sql(text))
 
 
 def columns_in(text: str) -> list[str]:
-    """The columns that an expression reads, in order."""
+    """List the columns that an expression reads, in order."""
     return list(dict.fromkeys(node.words[0] for node in nodes_in(text) if node.kind == "column"))
 
 
 def sql_name(name: str) -> str:
-    """A column's name as a person would write it in SQL: in quotes only if it needs them."""
+    """Write a column's name as a person would write it in SQL: in quotes only if it needs them."""
     is_plain = name.isascii() and columns_in(f"({name})") == [name]
     return name if is_plain else Node("column", [name]).sql()
 

@@ -8,12 +8,12 @@ Family = Literal["text", "integer", "float", "boolean", "date", "other"]
 
 
 def column(name: str) -> pl.Expr:
-    """The column of exactly this name. pl.col would read `*` and `^a$` as patterns."""
+    """Select the column of exactly this name. pl.col would read `*` and `^a$` as patterns."""
     return pl.sql_expr('"' + name.replace('"', '""') + '"')
 
 
 def plain_type(stored: pl.DataType) -> pl.DataType:
-    """The type that expressions see. Narrow integers widen, so that they cannot overflow."""
+    """Return the type that expressions see. Narrow integers widen, so that they cannot overflow."""
     if stored == pl.UInt64:
         return stored
     if stored.is_integer() or (isinstance(stored, pl.Decimal) and stored.scale == 0):
@@ -26,7 +26,7 @@ def plain_type(stored: pl.DataType) -> pl.DataType:
 
 
 def common_type(first: pl.DataType, second: pl.DataType) -> pl.DataType | None:
-    """The plain type that holds both, if there is one."""
+    """Find the plain type that holds both, if there is one."""
     if first == pl.Null or second == pl.Null:
         return second if first == pl.Null else first
     if first == second:
@@ -44,7 +44,7 @@ def common_type(first: pl.DataType, second: pl.DataType) -> pl.DataType | None:
 
 
 def convert(values: pl.Expr, stored: pl.DataType, wanted: pl.DataType, digits: bool) -> pl.Expr:
-    """Cast; with `digits`, so that a Float32 or Decimal 3.2 becomes the Float64 3.2."""
+    """Cast values to a type. With `digits`, a Float32 or Decimal 3.2 becomes the Float64 3.2."""
     if stored == wanted:
         return values
     if digits and wanted == pl.Float64 and not (stored.is_integer() or stored == pl.Boolean):
@@ -56,13 +56,14 @@ def convert(values: pl.Expr, stored: pl.DataType, wanted: pl.DataType, digits: b
 
 
 def as_key(values: pl.Expr, kind: pl.DataType) -> pl.Expr:
-    """Values as they stand in a cell: a boolean is 0 or 1."""
+    """Convert values to how they stand in a cell, where a boolean is 0 or 1."""
     if kind == pl.Enum:
         return values.cast(pl.String)
     return values.cast(pl.Int64) if kind in (pl.Boolean, pl.Null) else values
 
 
 def takes_codes(kind: pl.DataType) -> bool:
+    """Whether a column of this type can have codes for no answer."""
     return kind.is_numeric() or kind in (pl.Boolean, pl.String, pl.Date, pl.Null)
 
 
@@ -72,7 +73,7 @@ def is_level(kind: pl.DataType) -> bool:
 
 
 def without_codes(values: pl.Expr, kind: pl.DataType, codes: list[int | float | str]) -> pl.Expr:
-    """Null in place of NaN and of the codes for no answer."""
+    """Put null in place of NaN and of the codes for no answer."""
     if kind.is_float():
         values = values.fill_nan(None)
     if not codes or kind == pl.Null:
@@ -86,6 +87,7 @@ def without_codes(values: pl.Expr, kind: pl.DataType, codes: list[int | float | 
 
 
 def family_of(kind: pl.DataType) -> Family:
+    """Class a type as integer, float, text, boolean, date or other."""
     if kind.is_numeric():
         return "integer" if kind.is_integer() else "float"
     known: dict[pl.DataType, Family] = {
@@ -97,6 +99,7 @@ def family_of(kind: pl.DataType) -> Family:
 
 
 def type_name(kind: pl.DataType) -> str:
+    """Name a type as messages do."""
     if getattr(kind, "time_zone", None):
         return "datetime with a time zone"
     if kind.is_numeric():
