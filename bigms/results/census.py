@@ -1,7 +1,7 @@
 """Adds up a saved model's chances and labels over the rows of a census, by area."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,7 +28,7 @@ from bigms.sql.expressions import Derived, Expression, require_column
 from bigms.survey.keys import factorize
 
 _KEY, _WHERE = "The census", "data.where"
-_BATCH_ROWS, _DISTINCT_ROWS = 1 << 19, 1 << 17
+_BATCH_ROWS, _DISTINCT_ROWS = 1 << 19, 1 << 16
 # What is added up, before the draws of the fit's error. All but the counts are weighted.
 _COUNTS = ("n_rows", "n_unscorable", "n_extrapolated")
 SUMS = (*_COUNTS, "weight", "scored", "chance", "slope", "one", "zero")
@@ -104,25 +104,12 @@ def _add_up(
     shared: tuple[Census, Labeller, list[Fit], GroupChances], pieces: Sequence[Piece]
 ) -> tuple[_Held, Counter[str]]:
     census, labeller, fits, chances = shared
-    assert census.plan.table
-    reader, watch = census.plan.table.reader, Watch.of_targets(census.plan)
-    query, labels = (
-        watch.query(census.plan.query),
-        DistinctLabeller(labeller, fits, census.variables),
-    )
+    labels = DistinctLabeller(labeller, fits, census.variables)
     held: _Held = []
-    counts = Counter[str]()
-    for piece in pieces:
-        for rows in reader.batches(piece, _BATCH_ROWS):
-            values = collect(query.values_of(reader.clean(rows)), piece)
-            if census.has_where:
-                counts["where"] += len(values)
-                values = values.filter(values[_WHERE].cast(pl.Boolean))
-                counts["where"] -= len(values)
-            if values.is_empty():
-                continue
-            counts.update(watch.counts(values))
-            weight = _weights(values, census.weight, piece)
+    counts, size = Counter[str](), _DISTINCT_ROWS
+    for rest, weights in _batches(census, pieces, counts):
+        while len(rest):
+            values, weight, rest, weights = rest[:size], weights[:size], rest[size:], weights[size:]
             area, areas = factorize(_numbered(values, census.by))
             kind, kinds = factorize(_numbered(values, census.variables))
             kinds.columns = census.variables
@@ -133,7 +120,30 @@ def _add_up(
             held.append((areas, sums))
             if sum(len(some) for some, _ in held[1:]) > max(len(held[0][0]), _DISTINCT_ROWS):
                 held = [_merged(held)]
+            # People who are alike can be taken many at a time. Others are not worth remembering.
+            size = _DISTINCT_ROWS * len(values) // len(kinds)
+            if len(kinds) > 0.95 * _DISTINCT_ROWS and size < 1.05 * _DISTINCT_ROWS:
+                labels = DistinctLabeller(labeller, fits, census.variables)
     return held, counts
+
+
+def _batches(
+    census: Census, pieces: Sequence[Piece], counts: Counter[str]
+) -> Iterator[tuple[pl.DataFrame, Floats]]:
+    """Yield the rows within data.where, with their weights. Odd rows are added to `counts`."""
+    assert census.plan.table
+    reader, watch = census.plan.table.reader, Watch.of_targets(census.plan)
+    query = watch.query(census.plan.query)
+    for piece in pieces:
+        for rows in reader.batches(piece, _BATCH_ROWS):
+            values = collect(query.values_of(reader.clean(rows)), piece)
+            if census.has_where:
+                counts["where"] += len(values)
+                values = values.filter(values[_WHERE].cast(pl.Boolean))
+                counts["where"] -= len(values)
+            counts.update(watch.counts(values))
+            if len(values):
+                yield values, _weights(values, census.weight, piece)
 
 
 def _numbered(values: pl.DataFrame, names: list[str]) -> pl.DataFrame:

@@ -85,6 +85,12 @@ def test_a_table_of_counts_gives_what_its_people_do(found, result, census):
     assert_frame_equal(weighted.drop("n_rows"), found.drop("n_rows"))
 
 
+def test_small_slices_give_the_same(found, result, census, monkeypatch):
+    monkeypatch.setattr("bigms.results.census._DISTINCT_ROWS", 14)
+    monkeypatch.setattr("bigms.results.census._BATCH_ROWS", 500)
+    assert_frame_equal(result.areas(census[:1500], "area"), found[:10])
+
+
 def test_rows_that_cannot_be_scored_are_counted(found, result, census):
     odd = [(1, "new", 0), (None, "a", 0), (1, "new", 999), (1, "a", None)]
     odd = pl.DataFrame(odd, ["x", "g", "area"], orient="row")
