@@ -102,9 +102,9 @@ def smooth(settings: Settings) -> None:
         "bigms run": settings.run(folder / "job.toml"),
         "decoding alone": [sys.executable, HERE / "decode_script.py", folder / "*.parquet"],
     }
-    own, floor = side_by_side(commands, settings.repeats)
-    report("time / decoding", own.seconds / floor.seconds, at_most=10)
-    report("GB", own.gigabytes, at_most=1.5)
+    cost, floor = side_by_side(commands, settings.repeats)
+    report("time / decoding", cost.seconds / floor.seconds, at_most=10)
+    report("GB", cost.gigabytes, at_most=1.5)
 
 
 def _heading() -> None:

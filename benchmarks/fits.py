@@ -50,8 +50,8 @@ def breakdown(settings: Settings) -> None:
         f"{found.height:,} open targets": without,
         "with breakdown_epsilon": [*without, "--set", "output.breakdown_epsilon=true"],
     }
-    plain, own = side_by_side(commands, settings.repeats)
-    report("time / without", own.seconds / plain.seconds, at_most=5)
+    plain, cost = side_by_side(commands, settings.repeats)
+    report("time / without", cost.seconds / plain.seconds, at_most=5)
 
 
 def in_groups(settings: Settings, n_groups: int) -> Path:

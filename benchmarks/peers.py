@@ -28,11 +28,11 @@ def peers(settings: Settings) -> None:
     commands["bigms on the CSV"] = [*commands["bigms run"], "--set", f"data.source={source}"]
     for name, script in scripts.items():
         commands[name] = [*script, settings.data / f"{name}.csv", str(TAU)]
-    own, _, *others = side_by_side(commands, settings.repeats)
+    ours, _, *others = side_by_side(commands, settings.repeats)
     cells = pl.read_parquet(settings.data / "out/cells.parquet").select("score", "std_error")
     for name, cost in zip(scripts, others, strict=True):
         theirs = pl.read_csv(settings.data / f"{name}.csv").sort(NARROW).select(cells.columns)
-        report(f"time, {name} / bigms", cost.seconds / own.seconds)
+        report(f"time, {name} / bigms", cost.seconds / ours.seconds)
         report(
             "largest relative difference", abs(theirs.to_numpy() / cells.to_numpy() - 1).max(), 1e-9
         )

@@ -41,7 +41,7 @@ def _correlated(n: int, k: int, random: Generator) -> np.ndarray:
 def _six(n: int, random: Generator) -> Columns:
     z = _correlated(n, 6, random)
     values = [3.46 * (special.ndtr(z[0]) - 0.5), z[1], z[2], *(z[3:] > 0).astype(np.int8)]
-    return {f"x{k}": own for k, own in enumerate(values, 1)}
+    return {f"x{k}": column for k, column in enumerate(values, 1)}
 
 
 def _six_index(x: Columns) -> np.ndarray:

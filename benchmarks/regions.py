@@ -53,8 +53,8 @@ def sharp(settings: Settings) -> None:
             f"{shape}, {region}": settings.run(job, "--set", f"inference.region={region}")
             for region in REGIONS[1:]
         }
-        guarded, own = side_by_side(commands, settings.repeats)
-        report("sharp / guarded", own.seconds / guarded.seconds, at_most=1.2)
+        guarded, sharp = side_by_side(commands, settings.repeats)
+        report("sharp / guarded", sharp.seconds / guarded.seconds, at_most=1.2)
 
 
 def _wrong_models() -> dict[str, Design]:

@@ -101,8 +101,8 @@ def in_small_files(settings: Settings, n_rows: float) -> Path:
     def write(folder: Path, n: int) -> None:
         random = np.random.default_rng(0)
         rows = _rows(n, random).with_columns(cluster=random.integers(0, 300, n, np.int32))
-        for number, own in enumerate(rows.iter_slices(1000)):
-            own.write_parquet(folder / f"{number:05}.parquet")
+        for number, part in enumerate(rows.iter_slices(1000)):
+            part.write_parquet(folder / f"{number:05}.parquet")
 
     return _survey(settings, "small-files", n_rows, "*.parquet", _BY_CLUSTER, write)
 
@@ -112,8 +112,8 @@ def in_households(settings: Settings, n_rows: float) -> Path:
         random = np.random.default_rng(0)
         home = (random.random(n) < 0.4).cumsum()
         for number, start in enumerate(range(0, n, 2_000_000)):
-            own = home[start : start + 2_000_000]
-            rows = _rows(len(own), random).with_columns(cluster=own)
+            homes = home[start : start + 2_000_000]
+            rows = _rows(len(homes), random).with_columns(cluster=homes)
             rows.write_parquet(folder / f"{number:02}.parquet", row_group_size=250_000)
 
     return _survey(settings, "households", n_rows, "*.parquet", _BY_CLUSTER, write)
@@ -131,7 +131,7 @@ def _rows(n: int, random: np.random.Generator) -> pl.DataFrame:
 def _with_replicates(rows: pl.DataFrame, random: np.random.Generator) -> pl.DataFrame:
     weight, factors = rows["weight"].to_numpy(), 1 + np.array([-1, 0, 0, 1]) / np.sqrt(2)
     drawn = (weight * random.choice(factors, len(weight)) for _ in _REPLICATES)
-    columns = zip(_REPLICATES, (own.round().astype(np.int32) for own in drawn), strict=True)
+    columns = zip(_REPLICATES, (weights.round().astype(np.int32) for weights in drawn), strict=True)
     return rows.with_columns(**dict(columns))
 
 

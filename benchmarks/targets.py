@@ -57,12 +57,12 @@ def _against_loops(
 ) -> None:
     job = write_problem(settings.data, n_targets, n_terms, n_cells)
     (bigms,) = side_by_side({"bigms run": settings.run(job)}, settings.repeats)
-    own = bigms.seconds / n_targets
+    per_target = bigms.seconds / n_targets
 
     signed = pl.read_parquet(settings.data / "out/cells.parquet").filter(pl.col("sign") != 0)
     rows = signed["sign"].to_numpy()[:, None] * _regressors(signed, n_terms)
     sample = pl.read_parquet(settings.data / "out/targets.parquet").sample(_SAMPLE, seed=0)
-    print(f"  {len(rows):,} constraints; bigms {own * 1e6:.1f} µs a target")
+    print(f"  {len(rows):,} constraints; bigms {per_target * 1e6:.1f} µs a target")
     for name, loop, least in (
         ("highspy", _highspy_loop, speed_up),
         ("linprog", _linprog_loop, None),
@@ -71,7 +71,7 @@ def _against_loops(
         plain = loop(rows, _regressors(sample, n_terms))
         each = (time.perf_counter() - started) / _SAMPLE
         print(f"  {name} loop: {each * 1e6:,.0f} µs a target, on {_SAMPLE} of them")
-        report("speed-up", each / own, at_least=least)
+        report("speed-up", each / per_target, at_least=least)
         difference = np.abs(sample.select("lower", "upper").to_numpy() - plain).max()
         report("largest difference", difference, at_most=1e-6)
 

@@ -26,26 +26,26 @@ def cell_results(rows, cell_columns, weight, cluster, strata, tau, alpha, region
 
     results = {}
     for cell in squares:
-        own = {unit: values for (c, unit), values in sums.items() if c == cell}
-        w, u = np.array(list(own.values())).T
+        in_cell = {unit: values for (c, unit), values in sums.items() if c == cell}
+        w, u = np.array(list(in_cell.values())).T
         if not (weight or cluster or strata):
             p = u.mean() + tau
             fixed, random = len(u) * p * (1 - p), (u**2).sum() - u.sum() ** 2 / total
         else:
             fixed, random = len(u) * u.var(ddof=1) if len(u) > 1 else math.inf, 0
             for units in by_stratum.values():
-                scores = np.array([own[unit][1] if unit in own else 0 for unit in units])
+                scores = np.array([in_cell[unit][1] if unit in in_cell else 0 for unit in units])
                 lonely = (scores[0] - u.sum() / len(clusters)) ** 2
                 random += len(units) * scores.var(ddof=1) if len(units) > 1 else lonely
         error = math.sqrt(max(fixed if design == "fixed" else random, 0))
-        spare = {h: len(by_stratum[h]) - 1 for h in {unit[0] for unit in own}}
-        shares = [sum(v[0] ** 2 for unit, v in own.items() if unit[0] == h) for h in spare]
+        spare = {h: len(by_stratum[h]) - 1 for h in {unit[0] for unit in in_cell}}
+        shares = [sum(v[0] ** 2 for unit, v in in_cell.items() if unit[0] == h) for h in spare]
         repeats = np.maximum(list(spare.values()), 1)
         even = np.exp(stats.entropy(np.repeat(shares / repeats, repeats)))
         in_clusters = max(1 - squares[cell] / (w @ w), 1e-6)
         df = min(sum(spare.values()), even / in_clusters**2)
         mean, simple = tau + u.sum() / w.sum(), not (weight or cluster or strata)
-        residuals = {unit: v[1] - (mean - tau) * v[0] for unit, v in own.items()}
+        residuals = {unit: v[1] - (mean - tau) * v[0] for unit, v in in_cell.items()}
         around = sum(r**2 for r in residuals.values())
         if design == "fixed" and not simple:
             around *= len(u) / max(len(u) - 1, 1)
@@ -142,10 +142,9 @@ def plain_smooth(x, y, w, stratum, cluster, tau):
     p = special.expit(eta)
     leverage = slopes @ np.linalg.inv(slopes.T * (k * p * (1 - p)) @ slopes + prior)[:, :d]
     scores, variance = leverage * (k * (y - p))[:, None], np.zeros((d, d))
-    for own in np.unique(stratum):
+    for h in np.unique(stratum):
         totals = [
-            scores[(stratum == own) & (cluster == c)].sum(0)
-            for c in np.unique(cluster[stratum == own])
+            scores[(stratum == h) & (cluster == c)].sum(0) for c in np.unique(cluster[stratum == h])
         ]
         variance += len(totals) * np.cov(np.transpose(totals))
     floor = 0.5 * leverage.T * (k**2 * p * (1 - p)) @ leverage

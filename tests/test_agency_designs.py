@@ -127,8 +127,8 @@ def test_brfss_and_dhs(name, columns, unit, work, random):
 def test_pisa(work, random):
     ys, (weight, replicates) = outcomes(random, 10), half_samples(random, 80)
     values = {f"PV{i}MATH": 400 + 40 * y for i, y in enumerate(ys, 1)}
-    own = pl.DataFrame({"x": X, "W_FSTUWT": weight} | values | numbered("W_FSTURWT", replicates))
-    both = pl.concat(own.with_columns(CNT=pl.lit(country)) for country in ("FIN", "EST"))
+    pupils = pl.DataFrame({"x": X, "W_FSTUWT": weight} | values | numbered("W_FSTURWT", replicates))
+    both = pl.concat(pupils.with_columns(CNT=pl.lit(country)) for country in ("FIN", "EST"))
     result = run("PISA", work, both, settings=())
     assert_replicated(result, ys, weight, replicates, 1 / (80 * 0.5**2))
 

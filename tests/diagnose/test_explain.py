@@ -47,12 +47,14 @@ def test_the_cells_are_those_of_brute_force(work, region, options):
             scipy_ends(ROWS, signs, point, **options), abs=1e-6
         )
         for side, end in enumerate(found.ends):
-            own = options if end.limits else options | {"box": (-np.inf, np.inf)}
+            settings = options if end.limits else options | {"box": (-np.inf, np.inf)}
             alone = signs * np.isin(range(len(signs)), end.cells)
-            assert scipy_ends(ROWS, alone, point, **own)[side] == pytest.approx(end.value, abs=1e-6)
+            assert scipy_ends(ROWS, alone, point, **settings)[side] == pytest.approx(
+                end.value, abs=1e-6
+            )
             for cell in end.cells:
                 fewer = alone * (np.arange(len(signs)) != cell)
-                assert abs(scipy_ends(ROWS, fewer, point, **own)[side] - end.value) > 1e-6
+                assert abs(scipy_ends(ROWS, fewer, point, **settings)[side] - end.value) > 1e-6
 
         expected = set()
         for cell in np.flatnonzero(signs == 0):

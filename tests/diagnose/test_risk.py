@@ -52,8 +52,8 @@ class Experiment:
         shared = random.random((DRAWS, n_units), np.float32)
         totals = [
             ((shared if design == "clustered" else random.random(shared.shape, np.float32)) < mean)
-            @ own
-            for mean, own in zip(means, weights, strict=True)
+            @ cell_weights
+            for mean, cell_weights in zip(means, weights, strict=True)
         ]
         scores = np.column_stack(totals) - 0.5 * weights.sum(axis=1)
         widths = np.sqrt(math.log(2 * n_cells / alpha) / 2 * (weights**2).sum(axis=1))
@@ -201,8 +201,8 @@ def test_it_says_which_means_and_region_it_describes(work):
     text = output("risk", work.out, "--truth", truth, "--scenario", 1)
     assert all(part in text for part in ("as in this run", "hypothesised", "at tau", "1 cell"))
     assert "do not fit" not in text
-    own = output("risk", work.out, "--truth", work.out / "cells.parquet")
-    assert "s = b (true signs do not fit)" in own
+    from_cells = output("risk", work.out, "--truth", work.out / "cells.parquet")
+    assert "s = b (true signs do not fit)" in from_cells
 
     for content, message in {
         "x,s,mean\n0,a,0.1\n1,a,0.9\n0,b,0.1\n": "no mean for 1 cell, such as s = b, x = 1",

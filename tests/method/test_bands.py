@@ -225,8 +225,8 @@ def test_each_group_and_threshold_equals_a_run_of_its_own(work):
     both = work.run(ROWS, **keys | {"tau": [0.3, "mean"]}, by="d")
     for d, (scenario, tau) in zip((0, 1), enumerate((0.3, "mean")), strict=True):
         alone = work.run(ROWS, **keys | {"tau": tau}, where=f"d = {d}").targets.drop("scenario")
-        own = both.targets.filter(d=d, scenario=scenario).select(alone.columns)
-        assert_frame_equal(own, alone, rel_tol=1e-6)
+        of_group = both.targets.filter(d=d, scenario=scenario).select(alone.columns)
+        assert_frame_equal(of_group, alone, rel_tol=1e-6)
 
 
 def test_the_saved_model_predicts_and_refits(work):

@@ -56,9 +56,9 @@ def test_continuous_variables_are_binned_for_the_bounds(work):
     assert list(result.manifest["columns"]["bin_edges"]) == ["x", "v"]
     row = result.scenarios.row(0, named=True)
     for basis in ("bounds", "smooth"):
-        own = result.targets.filter(label_basis=basis)
-        assert (own["label"] == (own["truth"] > 0)).all()
-        assert row[f"share_by_{basis}"] == pytest.approx(own["w"].sum() / rows["w"].sum())
+        labelled = result.targets.filter(label_basis=basis)
+        assert (labelled["label"] == (labelled["truth"] > 0)).all()
+        assert row[f"share_by_{basis}"] == pytest.approx(labelled["w"].sum() / rows["w"].sum())
         assert row[f"share_by_{basis}"] > 0.2
     assert row["share_by_cell"] == 0
 

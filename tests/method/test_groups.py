@@ -36,8 +36,8 @@ def test_each_group_equals_a_run_on_its_subpopulation(design, work, monkeypatch)
     for state in range(3):
         alone = work.run(ROWS, **keys, where=f"state = {state}")
         for table in TABLES:
-            own = getattr(together, table).filter(state=state).drop("state")
-            assert_frame_equal(own, getattr(alone, table), rel_tol=1e-8, abs_tol=1e-12)
+            of_state = getattr(together, table).filter(state=state).drop("state")
+            assert_frame_equal(of_state, getattr(alone, table), rel_tol=1e-8, abs_tol=1e-12)
 
 
 @pytest.mark.parametrize("term", ["g", "C(g, contr.treatment)"])

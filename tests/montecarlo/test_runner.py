@@ -95,20 +95,20 @@ def test_measures_equal_a_literal_simulation(region, n, constant):
         cases = (fit and zip(fit[1], true_labels, truth > 0, strict=True) for fit in fits)
         return [np.mean([score(*c) for c in case]) if case else if_rejected for case in cases]
 
-    def differs(own, true, draw):
-        return (draw if own is None else own) != (draw if true is None else true)
+    def differs(label, true, draw):
+        return (draw if label is None else label) != (draw if true is None else true)
 
     lowers = np.array([fit[0][0] for fit in fits if fit])
     expected = {
         (None, "any_wrong_sign"): [(signs == -truth).any() for signs, *_ in samples],
         (None, "signed_rightly"): [(signs == truth).mean() for signs, *_ in samples],
         (None, "rejected"): [fit is None for fit in fits],
-        (None, "misclassified_abstain"): over_targets(lambda own, true, _: own != true, 1),
+        (None, "misclassified_abstain"): over_targets(lambda label, true, _: label != true, 1),
         (None, "misclassified_random"): over_targets(
-            lambda own, true, _: (differs(own, true, 0) + differs(own, true, 1)) / 2, 1
+            lambda label, true, _: (differs(label, true, 0) + differs(label, true, 1)) / 2, 1
         ),
-        (None, "labelled_rightly"): over_targets(lambda own, _, side: own == side, 0),
-        (None, "labelled_wrongly"): over_targets(lambda own, _, side: own == 1 - side, 0),
+        (None, "labelled_rightly"): over_targets(lambda label, _, side: label == side, 0),
+        (None, "labelled_wrongly"): over_targets(lambda label, _, side: label == 1 - side, 0),
         ("C(sex)[T.1]", "coverage"): [
             bool(fit) and fit[0][0] <= true_sex[0] + 1e-7 and fit[0][1] >= true_sex[1] - 1e-7
             for fit in fits

@@ -13,7 +13,7 @@ LOW, EVEN, HIGH = (10, 90), (50, 50), (90, 10)
 def stepped(a="a", b="b"):
     """Of ten equal cells, four are above one half, five are below, and (3, a) is open."""
     sides = {a: [LOW, LOW, EVEN, HIGH, HIGH], b: [LOW, LOW, LOW, HIGH, HIGH]}
-    cells = [(x, g, *side) for g, own in sides.items() for x, side in enumerate(own, 1)]
+    cells = [(x, g, *side) for g, of_group in sides.items() for x, side in enumerate(of_group, 1)]
     return from_counts("x g", *cells)
 
 

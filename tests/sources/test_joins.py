@@ -42,9 +42,9 @@ def left_out(result):
     return {cause: n for cause, n in result.manifest["rows"]["left_out"].items() if n}
 
 
-def small(work, own, other, names=("persons.parquet", "homes.parquet")):
+def small(work, keys, other, names=("persons.parquet", "homes.parquet")):
     """The arguments of a job in which the nth key of the lookup has x = n."""
-    persons = work.write(names[0], {"hh": own, "y": [i % 2 for i in range(len(own))]})
+    persons = work.write(names[0], {"hh": keys, "y": [i % 2 for i in range(len(keys))]})
     homes = {"hh": other, "x": range(len(other))}
     return {"source": persons, "join": join(work, homes, name=names[1])}
 
@@ -175,7 +175,7 @@ CSV, MIXED = ("persons.csv", "homes.csv"), ("persons.csv", "homes.parquet")
 
 
 @pytest.mark.parametrize(
-    ("own", "other", "names"),
+    ("keys", "other", "names"),
     [
         ([1, 2, 2, 3, None], [1.0, 2.0, 2.5, None, float("nan")], None),
         ([1.0, 2.0, 2.0, 1.5, float("nan")], pl.Series([1, 2, None, None], dtype=pl.Int8), None),
@@ -188,14 +188,14 @@ CSV, MIXED = ("persons.csv", "homes.csv"), ("persons.csv", "homes.parquet")
         (["007", "120", "120", "008", None], ["007", "120", "A12"], CSV),
     ],
 )
-def test_keys_that_match_rightly(work, own, other, names):
-    result = work.run(**small(work, own, other, *filter(None, [names])))
+def test_keys_that_match_rightly(work, keys, other, names):
+    result = work.run(**small(work, keys, other, *filter(None, [names])))
     assert result.cells.select("x", "n_rows").rows() == [(0, 1), (1, 2)]
     assert left_out(result) == {"missing_key": 1, "unmatched_key": 1}
 
 
 @pytest.mark.parametrize(
-    ("own", "other", "cause"),
+    ("keys", "other", "cause"),
     [
         ([7, 120], ["7", "120"], "'hh' is numeric in"),
         (["7", "120"], ["007", "120"], "has '7', which matches nothing"),
@@ -207,8 +207,8 @@ def test_keys_that_match_rightly(work, own, other, names):
         ([1, 2], [3, 4], "No row can be used: 2 with a key that is not in the lookup"),
     ],
 )
-def test_keys_that_are_refused(work, own, other, cause):
-    assert cause in work.refusal(**small(work, own, other))
+def test_keys_that_are_refused(work, keys, other, cause):
+    assert cause in work.refusal(**small(work, keys, other))
 
 
 def test_a_column_on_both_sides_is_never_chosen_silently(work):

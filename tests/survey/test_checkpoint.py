@@ -210,11 +210,13 @@ class Twins:
     def __init__(self, work, name, is_linked):
         rows, self.folder, self.is_linked = synthetic(), work.folder, is_linked
         paths = [work.write(f"{folder}/{name}", rows) for folder in "ab"]
-        for path, own in zip(paths, (rows, rows.with_columns(pl.col("y").reverse())), strict=True):
+        for path, frame in zip(
+            paths, (rows, rows.with_columns(pl.col("y").reverse())), strict=True
+        ):
             if name.endswith(".csv"):
-                own.write_csv(path)
+                frame.write_csv(path)
             else:
-                pyarrow.parquet.write_table(own.to_arrow(), path, **PLAIN)
+                pyarrow.parquet.write_table(frame.to_arrow(), path, **PLAIN)
 
         def touch_both():
             # Twice, since Linux may give a finer time to the first change after a stat.
@@ -301,8 +303,8 @@ def test_a_table_of_the_wrong_shape_is_scanned_again(table, is_released, work):
 def test_a_table_of_the_right_shape_from_other_sums_is_scanned_again(work):
     source = work.write("s.parquet", synthetic())
     runs = (work.run(source, **DESIGN | {"outcome": outcome}) for outcome in ("y", "1 - y"))
-    own, other = (next(Path(r.manifest["checkpoint"]["path"]).glob("*entries*")) for r in runs)
-    shutil.copy(other, own)
+    stored, other = (next(Path(r.manifest["checkpoint"]["path"]).glob("*entries*")) for r in runs)
+    shutil.copy(other, stored)
     assert scanned(work, source) == 3000
 
 

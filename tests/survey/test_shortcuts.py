@@ -38,7 +38,7 @@ def spared(monkeypatch):
     counts, unproven = [], scan.unproven
 
     def counting(whole, *rest):
-        counts.append(sum(own.edges[-1] for own in whole))
+        counts.append(sum(stored.edges[-1] for stored in whole))
         return unproven(whole, *rest)
 
     monkeypatch.setattr(scan, "unproven", counting)
@@ -106,10 +106,12 @@ def test_a_logit_and_damaged_fingerprints_lead_to_a_new_scan(work, spared):
 @pytest.mark.parametrize("ending", ["parquet", "csv"])
 def test_small_files_of_several_types_in_hive_folders_are_read_together(ending, work, monkeypatch):
     rows, sizes, read = synthetic(), [], Bundle.read
-    monkeypatch.setattr(Bundle, "read", lambda own, *a: sizes.append(own.n_rows) or read(own, *a))
-    for (g, stratum), own in rows.group_by("g", "stratum"):
-        own = own.drop("g").cast({"x": pl.Float32 if stratum == 4 else pl.Int8})
-        work.write(f"parts/g={g}/{stratum}.{ending}", own)
+    monkeypatch.setattr(
+        Bundle, "read", lambda bundle, *a: sizes.append(bundle.n_rows) or read(bundle, *a)
+    )
+    for (g, stratum), part in rows.group_by("g", "stratum"):
+        part = part.drop("g").cast({"x": pl.Float32 if stratum == 4 else pl.Int8})
+        work.write(f"parts/g={g}/{stratum}.{ending}", part)
     found = work.run(str(work.folder / "parts"), **DESIGN)
     assert sum(sizes) > len(rows) / 2
     assert_same(found, work.run(rows.cast({"x": pl.Float64}), **DESIGN), TABLES)
