@@ -56,6 +56,7 @@ def as_source(
 
 
 def with_targets(tree: Tree, targets: Any, scratch: Scratch, client: "Client | None") -> Tree:
+    """Put a frame or path of targets in a job's keys, in place of any grid."""
     if targets is not None:
         source = as_source(targets, scratch.path, "targets", client=client)
         tree["targets"] = {**tree.get("targets", {}), "source": source, "grid": None}

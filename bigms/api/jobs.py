@@ -34,7 +34,7 @@ _PATIENCE = 60
 
 
 def with_keys(tree: Tree, keys: Mapping[str, Any]) -> Tree:
-    """The job with these keys set. Each goes to its own section."""
+    """Return the job with these keys set. Each goes to its own section."""
     tree = dict(plain(tree))
     for key, value in keys.items():
         if key not in _SECTION_OF:
@@ -50,7 +50,7 @@ def with_keys(tree: Tree, keys: Mapping[str, Any]) -> Tree:
 
 
 def plain(value: Any) -> Any:
-    """A copy in TOML's types, which validation insists on."""
+    """Copy a value into TOML's types, which validation insists on."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
@@ -73,6 +73,7 @@ class Scratch:
 
 
 def copy_files(names: list[str], source: str, target: str) -> None:
+    """Copy the named files from one folder to another, on disk or S3."""
     for name in names:
         path = f"{target}/{name}"
         store_of(target).make_folder(path.rpartition("/")[0])
@@ -84,10 +85,12 @@ def copy_files(names: list[str], source: str, target: str) -> None:
 
 
 def scratch_for(out: PathLike | None, client: "Client | None") -> Scratch:
+    """Make a run's scratch folder: beside `out` if a cluster's workers must reach it."""
     return Scratch(os.fspath(out) if out and client else None)
 
 
 def job_of(tree: Tree, out: PathLike | None, scratch: Scratch) -> Job:
+    """Validate a job's keys. The output goes to `out`, the job's own path, or else scratch."""
     output = tree.setdefault("output", {})
     if isinstance(output, dict):
         output["path"] = os.fspath(out) if out else output.get("path", f"{scratch.path}/out")
@@ -95,6 +98,7 @@ def job_of(tree: Tree, out: PathLike | None, scratch: Scratch) -> Job:
 
 
 def executor_of(client: "Client | None") -> Executor:
+    """Choose the client's cluster or, without one, this process's threads."""
     if client is None:
         return Threads()
     from bigms.runtime.cluster import Cluster

@@ -105,7 +105,7 @@ def areas_of(
 
 
 def listed(given: PathLike | Sequence[PathLike] | None) -> list[str]:
-    """One name or path, or several, as a list."""
+    """Make a list of distinct strings from one name or path, or from several."""
     each = [given] if isinstance(given, str | os.PathLike) else given or []
     return list(dict.fromkeys(os.fspath(item) for item in each))
 

@@ -76,6 +76,7 @@ def bigms(
 
 
 def main() -> None:
+    """Tune this process for a short, array-heavy run, and run the command line."""
     # Tasks already fill the cores; BLAS threads on top of them would only compete.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")

@@ -76,6 +76,7 @@ TruthFile = Annotated[
 def executor_for(
     workers: int | None, scheduler: str | None, threads: int | None, wait: float
 ) -> "AbstractContextManager[Executor]":
+    """Choose threads, local workers or a scheduler, from a command's options."""
     if scheduler and (workers or threads):
         raise InputError("--scheduler cannot be combined with --workers or --threads.")
     if threads:
@@ -92,12 +93,13 @@ def executor_for(
 
 
 def show(text: str) -> None:
+    """Print text with its control characters spelled out."""
     print(printable(text), flush=True)
 
 
 @contextmanager
 def reporting(observer: Observer) -> Iterator[Observer]:
-    """Ends the process with a message and the right status if the block fails."""
+    """End the process with a message and the right status if the block fails."""
     try:
         stop_on_signals()
         yield observer
@@ -117,6 +119,8 @@ def reporting(observer: Observer) -> Iterator[Observer]:
 
 
 def reported(command: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a command in `reporting`, with plain messages."""
+
     @functools.wraps(command)
     def wrapped(**arguments: Any) -> None:
         with reporting(Observer()):

@@ -31,7 +31,7 @@ _UNIT = re.compile(r".*psu|psu_?id|upm|secu|cluster(_?id)?|[hm]?v0[02]1", re.IGN
 
 
 def columns_to_check(job: Job, source: Source, variables: Sequence[str]) -> list[str]:
-    """The columns that the checks read, whether or not the job does."""
+    """List the columns that the checks read, whether or not the job does."""
     signs = (sign(job, source.columns, variables) for sign in (signs_of_stack, sign_of_surveys))
     return [name for found in signs for name in found if _is_harmless(name, source)]
 
@@ -45,7 +45,7 @@ def _is_harmless(name: str, source: Source) -> bool:
 
 @dataclass(frozen=True)
 class Checks:
-    """The passes that a job needs. Most need none."""
+    """The passes that check a job's codes and design. Most jobs need none."""
 
     passes: Mapping[str, RowPass[Any]]
     columns: list[str]
@@ -53,6 +53,7 @@ class Checks:
 
     @classmethod
     def of(cls, job: Job, rows: RowPlan, table: Table, index: Index) -> "Checks":
+        """Pick the checks that this job's keys and columns call for."""
         codes, read = Codes.of(rows, table, index, job.model), list(rows.reader.schema)
         stack = signs_of_stack(job, read, index.variables)
         surveys = sign_of_surveys(job, read, index.variables)
@@ -69,7 +70,7 @@ class Checks:
         return cls(needed, list(dict.fromkeys([*codes.columns, *stack, *surveys])))
 
     def beside(self, sums: CellSums, rows: RowPlan, points: Points | None) -> Steps[list[str]]:
-        """Raise any refusal, and give the warnings."""
+        """Run the checks beside the cells' sums, raise any refusal, and give the warnings."""
         # The sums come last, since their own errors would name a fault less well.
         *results, survey = yield [*self.passes.values(), sums]
         found = dict(zip(self.passes, results, strict=True))

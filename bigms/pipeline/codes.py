@@ -41,6 +41,7 @@ class Codes(RowPass[None]):
 
     @classmethod
     def of(cls, rows: RowPlan, table: Table, index: Index, model: Model) -> "Codes":
+        """Choose the columns to look in, and the codes to look for."""
         data, schema, named = rows.data, rows.reader.plain_schema, _named_constants(rows)
         read = {node.words[0] for node in nodes_in(*rows.texts) if node.kind == "column"}
         read |= {*rows.texts, *(name for name in index.variables if not index.has_category(name))}
@@ -75,6 +76,7 @@ class Codes(RowPass[None]):
 
     @property
     def columns(self) -> list[str]:
+        """The columns that it looks in."""
         return list(dict.fromkeys([*self.no_answers, *self.answers, *self.texts]))
 
     def chunk(self, batch: Batch) -> Iterator[Partial]:

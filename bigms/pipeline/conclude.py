@@ -49,9 +49,11 @@ from bigms.sources.parts import Part
 class Evidence(Protocol):
     """What the second half of a run needs beyond the moments. A scan or a saved folder has it."""
 
-    def boundaries(self, needed: Collection[BoundaryKey]) -> Boundaries: ...
+    def boundaries(self, needed: Collection[BoundaryKey]) -> Boundaries:
+        """Give the fitted boundaries with these keys."""
 
-    def flexible(self) -> list[FlexibleFit]: ...
+    def flexible(self) -> list[FlexibleFit]:
+        """Give each group's flexible fit, if the job needs them."""
 
     def logit_spreads(self, fitted: Fitted) -> list[Spread]: ...
 
@@ -60,7 +62,7 @@ class Evidence(Protocol):
 
     @property
     def n_scanned(self) -> int:
-        """The rows that were read for it."""
+        """The rows that were read to get this evidence."""
 
 
 @dataclass(frozen=True)
@@ -175,6 +177,7 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
 
 
 def input_files(parts: Iterable[Part], reused: Counter[str]) -> list[manifest.InputFile]:
+    """Describe the files that were read, for the manifest."""
     return [
         manifest.InputFile(
             path=p.file.path,

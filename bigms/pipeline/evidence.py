@@ -131,7 +131,7 @@ def about_wild_values(sampled: Sampled) -> Iterator[str]:
 
 @dataclass(frozen=True)
 class RowEvidence:
-    """The evidence of a run that has the survey itself."""
+    """The `Evidence` of a run that has the survey itself."""
 
     plan: Plan
     driver: Driver

@@ -48,7 +48,7 @@ def opened(
     near: str | None,
     for_checks: Sequence[str] = (),
 ) -> Iterator[Opened]:
-    """Plan the rows, with these covariates.
+    """Plan how to read a survey's rows, with these covariates.
 
     Temporary files go beside `near`, a path that a cluster's workers can reach, if there is one.
     """

@@ -55,6 +55,7 @@ class Plan:
 
     @cached_property
     def renames(self) -> dict[str, str]:
+        """The output names of the user's columns that clash with result columns."""
         design = (
             [*self.rows.design.strata, *self.rows.design.clusters]
             if self.job.output.cluster_scores
@@ -67,7 +68,7 @@ class Plan:
 
     @property
     def value_labels(self) -> dict[str, dict[str, str]]:
-        """Those of the covariates, and of the columns that they are derived from."""
+        """The value labels of the covariates, and of the columns that they are derived from."""
         derived = Derived.parse(self.job.data.derive, self.variables.columns)
         _, behind = derived.towards(self.rows.values.values())
         return {
@@ -78,6 +79,7 @@ class Plan:
 
 
 def make_plan(job: Job, profiler: Profiler) -> Plan:
+    """Check a job against its sources' columns and types, and plan its rows and targets."""
     check_combinations(job)
     n_scenarios = count_scenarios(job.inference)
     source = JoinedSource.of_survey(job.data, names_in(job))
@@ -151,6 +153,7 @@ def try_first_rows(plan: Plan) -> None:
 
 
 def describe_plan(plan: Plan) -> str:
+    """Write the plan as `bigms check` prints it."""
     data, model = plan.job.data, plan.job.model
     columns = plan.rows.values if chooses_cells(plan.job) else plan.rows.cells
     cells = ", ".join(

@@ -29,7 +29,7 @@ _COLUMN = re.compile(r"(survey_?|i)?(year|wave|round|cycle)|sddsrvyr|[hm]?v000",
 
 
 def sign_of_surveys(job: Job, columns: Sequence[str], variables: Sequence[str]) -> list[str]:
-    """The column that tells DHS surveys apart, if the job's cells mix their own weights."""
+    """Find the column that tells DHS surveys apart, if the job's cells mix their weights."""
     weight = " ".join(columns_in(job.data.weight or "")).lower()
     if weight not in ("v005", "hv005", "mv005"):
         return []

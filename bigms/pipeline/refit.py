@@ -32,6 +32,7 @@ _SET_BY_THE_SCAN = ("index", "cells", "by", "intervals", "bins")
 
 
 def refit_job(saved: Saved, job: Job, executor: Executor) -> Finished:
+    """Fit a job on a saved folder's sums, and refuse a job that would need the rows again."""
     _require_same_sums(saved.manifest.job, job)
     check_combinations(job)
     check_interval_terms(job.model, saved.index, chooses_cells(saved.manifest.job))

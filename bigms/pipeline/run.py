@@ -36,6 +36,7 @@ from bigms.survey.screen import causes_for
 def run_job(
     job: Job, executor: Executor | None = None, observer: Observer | None = None
 ) -> Finished:
+    """Run a job, from its sources to its published folder."""
     try:
         return _run(job, Stages(executor or Threads(), observer or Observer()))
     finally:
@@ -95,6 +96,7 @@ def _run(job: Job, stages: Stages) -> Finished:
 def start_manifest(
     plan: Plan, survey: Survey, points: Points | None, ranges: dict[str, list[float]]
 ) -> manifest.Manifest:
+    """Record what the scan found, in a manifest that the run's second half completes."""
     moments, data = survey.moments, plan.job.data
     design = {
         data.weight,

@@ -28,7 +28,7 @@ _MOST_ERRORS, _MOST_GAP = 5, 0.05
 
 
 def signs_of_stack(job: Job, columns: Sequence[str], variables: Sequence[str]) -> list[str]:
-    """A column named as if it numbered imputations that the job ignores, then any of rows' ids."""
+    """List a column that seems to number undeclared imputations, then any of the rows' ids."""
     in_use = {*variables, *job.model.by, *job.data.outcomes, job.data.weight, *job.data.derive}
     names = [name for name in columns if _NUMBERING.fullmatch(name) and name not in in_use]
     if job.data.is_imputed or not names:

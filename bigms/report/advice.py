@@ -37,7 +37,7 @@ _WORTH_SAYING, _MOST_PLACED = 0.005, 20
 
 
 def advice_for(fitted: Fitted, tally: Tally, points: Points | None) -> dict[str, Any]:
-    """The manifest's `advice` and `fit_advice`."""
+    """Write the manifest's `advice` and `fit_advice`."""
     open_if_flexible = {
         (fit.group, fit.scenario.tau): tally.of(fit)["share_abstain"]
         for fit in fitted.fits

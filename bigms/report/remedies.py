@@ -29,11 +29,12 @@ def try_flexible(job: Job) -> list[str]:
 
 
 def band_failure(design: SurveyDesign, failure: str) -> str:
-    """Why there is no band, in terms of this design's own units."""
+    """Say why there is no band, in terms of this design's own units."""
     return failure.replace("clusters", units_of(design))
 
 
 def units_of(design: SurveyDesign) -> str:
+    """Name what the design counts as independent: clusters, rows or replicates."""
     return "clusters" if design.clusters else "rows" if design.has_known_units else "replicates"
 
 
@@ -60,7 +61,7 @@ def after_rejection(
     first: str = "",
     omitted: Sequence[str] = (),
 ) -> str:
-    """The likeliest cause of a rejection, then a line for each step with what it gives up.
+    """Give a rejection's likeliest cause, then a line for each step with what it gives up.
 
     `first` is the index's first term. `omitted` are the columns outside the index in which the
     cells in conflict differ. Without a solution, only general causes are named.

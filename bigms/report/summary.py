@@ -45,6 +45,7 @@ _ROWS = {
 def summarize(
     record: Manifest, scenarios: pl.DataFrame, coefficients: pl.DataFrame, folder: str
 ) -> str:
+    """Write the text that `bigms run` prints."""
     first, *others = record.job.data.outcomes
     over = f", over {len(others) + 1} plausible values" * bool(others)
     question = f"For which targets is P({first}) above tau{over}?"
@@ -66,12 +67,13 @@ def summarize(
 
 
 def stacking(record: Manifest) -> str:
-    """What follows a count of rows that has each respondent once for each imputation."""
+    """Write the words after a count of rows that has each respondent once for each imputation."""
     is_stacked = record.job.data.imputation and record.design.imputations > 1
     return f" (all {record.design.imputations:,} imputations together)" if is_stacked else ""
 
 
 def survey_facts(record: Manifest, scenarios: pl.DataFrame) -> list[list[str]]:
+    """List what a reader should know of the survey's rows and design, as names and texts."""
     rows, design = record.rows, record.design
     lines = [["Rows", f"{rows.used:,} used of {rows.read:,}{stacking(record)}"]]
     if rows.used < rows.read:
@@ -124,14 +126,14 @@ def describe_directions(directions: Mapping[str, Direction]) -> str:
 
 
 def basis_shares(record: Manifest, row: Row) -> dict[str, float]:
-    """The share of the population labelled on each basis that labels any."""
+    """Give the share of the population labelled on each basis that labels any."""
     by = record.job.model.by
     shares = {basis: row.get(result_name(f"share_by_{basis}", by)) for basis in BASES}
     return {basis: share for basis, share in shares.items() if share}
 
 
 def n_extrapolated(record: Manifest, row: Row) -> int:
-    """0 for a folder that is older than the column."""
+    """Count a fit's extrapolated targets; 0 for a folder that is older than the column."""
     return int(row.get(result_name("n_extrapolated", record.job.model.by)) or 0)
 
 
@@ -314,6 +316,7 @@ def _short(value: object) -> str:
 
 
 def summarize_scoring(fitted: Fitted, accounts: Sequence[Account], path: str) -> str:
+    """Write the text that `bigms score` prints."""
     blocks = ["\n".join(_scored_scenario(fitted, account)) for account in accounts]
     return "\n\n".join([*blocks, f"Output  {path}"])
 

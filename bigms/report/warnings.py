@@ -38,6 +38,7 @@ _MOST_MESSAGES, _MOST_KEPT = 30, 1000
 def about_survey(
     job: Job, index: Index, rows: RowPlan, table: Table, survey: Survey, points: Points | None
 ) -> Iterator[str]:
+    """Warn of what is doubtful in the survey's outcome, design, cells and levels."""
     moments, cells = survey.moments, survey.cells
     if moments.share_of_ones in (0, 1):
         yield (
@@ -293,6 +294,7 @@ def _cell_lines(fitted: Fitted, fit: Fit, chosen: Bools, signs: Ints) -> str:
 
 
 def about_targets(targets: TargetPlan, decision: Decision) -> list[str]:
+    """Warn of what was guessed in reading the targets, and of costs that rule out abstaining."""
     warnings = list(targets.table.warnings if targets.table else [])
     if decision.rule == "abstain" and (label := least_regret_action(decision.costs)) != NO_LABEL:
         warnings.append(
@@ -305,7 +307,7 @@ def about_targets(targets: TargetPlan, decision: Decision) -> list[str]:
 def result_warnings(
     targets: TargetPlan, fitted: Fitted, tally: Tally
 ) -> tuple[list[str], dict[str, list[int]]]:
-    """The warnings of a run's second half, and the manifest's `fit_warnings`."""
+    """Give the warnings of a run's second half, and the manifest's `fit_warnings`."""
     warnings = [*about_targets(targets, fitted.job.decision), *swallowed_in_targets(targets)]
     warnings += filter(None, [unheeded_keys(fitted.job)])
     if unscorable := tally.total("n_unscorable"):
@@ -338,6 +340,7 @@ def _about_contradictions(found: dict[str, float]) -> Iterator[str]:
 def positions_by_message(
     fitted: Fitted, about: Callable[[Fit], Iterable[str]]
 ) -> dict[str, list[int]]:
+    """Collect each message that `about` gives, with the positions of its fits."""
     positions = defaultdict(list)
     for position, fit in enumerate(fitted.fits):
         for message in about(fit):
@@ -346,6 +349,7 @@ def positions_by_message(
 
 
 def named(fitted: Fitted, positions: dict[str, list[int]]) -> list[str]:
+    """Start each message with the fits that it concerns, and count any past the limit."""
     messages = [
         _whose(fitted, [fitted.fits[position] for position in places]) + message
         for message, places in itertools.islice(positions.items(), _MOST_MESSAGES)

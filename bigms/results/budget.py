@@ -22,7 +22,7 @@ _RECORD = np.dtype([("place", ">u2", _DIGITS), ("weight", float)])
 
 
 class Candidates(NamedTuple):
-    """Some rows, in their order."""
+    """Some rows that compete for a budget, in their order."""
 
     score: Floats
     """On the scale of log-odds. NaN marks a row that takes no part."""
@@ -74,6 +74,7 @@ class Selection:
         return pl.Series(is_selected).set(pl.Series(np.isnan(records["weight"])), None)
 
     def close(self) -> None:
+        """Close its temporary file."""
         self._file.close()
 
     def _chunks(self) -> Iterator[np.ndarray]:

@@ -170,29 +170,32 @@ class Manifest(Section):
 
     @property
     def applied_job(self) -> Job:
+        """The job, with the bins that the run applied."""
         return self.job.model_copy(update={"model": self.model})
 
     @property
     def survey_design(self) -> SurveyDesign:
+        """The design that the run's variances rest on."""
         return design_type(self.job.data).of(self.job.data, self.design.replicates)
 
     def stored_name(self, name: str) -> str:
-        """What the output tables call a user's column."""
+        """Return what the output tables call a user's column."""
         return self.renamed_columns.get(name, name)
 
 
 def package_versions() -> dict[str, str]:
+    """Give the versions of bigms and of the libraries that this run used."""
     names = [*_PACKAGES, *(name for name in _OPTIONAL if name.replace("-", "_") in sys.modules)]
     return {"bigms": __version__} | {name: metadata.version(name) for name in names}
 
 
 def group_of(record: Manifest, row: Row) -> Row:
-    """A row's values of model.by, under the user's own names."""
+    """Give a row's values of model.by, under the user's own names."""
     return {name: row[record.stored_name(name)] for name in record.job.model.by}
 
 
 def rows_of_fit(record: Manifest, table: pl.DataFrame, row: Row) -> pl.DataFrame:
-    """The part of a table that belongs to a row of the scenarios table."""
+    """Select the part of a table that belongs to a row of the scenarios table."""
     if "scenario" in table.columns:
         table = table.filter(scenario=row["scenario"])
     for name, value in group_of(record, row).items():

@@ -17,7 +17,7 @@ NEW_ROWS = "The new rows"
 
 @dataclass(frozen=True)
 class Population:
-    """Those of the job's outcome, weight and where that are wanted, and that the new rows allow."""
+    """The job's outcome, weight and where, as far as they are wanted and new rows allow them."""
 
     expressions: dict[str, Expression]
     derived: Derived
@@ -27,7 +27,10 @@ class Population:
     def find(
         cls, data: Data, in_survey: list[str], given: Collection[str], compares: bool, selects: bool
     ) -> "Population":
-        """A comparison needs the outcome, and a budget's selection does not."""
+        """Find which of them these rows allow.
+
+        A comparison needs the outcome, and a budget's selection does not.
+        """
         derived, known = Derived.parse(data.derive, in_survey), [*in_survey, *data.derive]
         # A column that derive changes in place is taken to be as in the survey's files.
         ready = set(given) - set(in_survey)

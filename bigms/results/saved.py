@@ -60,14 +60,17 @@ class Saved:
 
     @classmethod
     def open(cls, path: str, trust: bool = False) -> "Saved":
+        """Open an output folder by reading its manifest."""
         folder = real_path(path.rstrip("/") or path)
         return cls(folder, _read_manifest(folder), trust=trust)
 
     def files_of(self, layout: Layout) -> list[str]:
+        """List the paths of one table's files, in order."""
         names = (name for name in self.manifest.files if name.split("/")[0] == layout.file)
         return [f"{self.folder}/{name}" for name in sorted(names)]
 
     def read(self, path: str) -> pl.DataFrame:
+        """Read one of the folder's Parquet files, and refuse it if it is damaged."""
         try:
             content = store_of(path).read(path)
         except OSError as error:
@@ -80,6 +83,7 @@ class Saved:
             raise damaged(path, first_line(error)) from None
 
     def table(self, layout: Layout) -> pl.DataFrame:
+        """Read a whole table, and fail if the run did not write it."""
         frames = [self.read(path) for path in self.files_of(layout)]
         self.require_same_run()
         if not frames:
@@ -88,6 +92,7 @@ class Saved:
 
     @cached_property
     def index(self) -> Index:
+        """The job's parsed formula."""
         job = self.manifest.job
         known = [*self.manifest.columns.names, *job.data.derive, *job.model.intervals]
         return parse_index(
@@ -96,6 +101,7 @@ class Saved:
 
     @cached_property
     def moments(self) -> Moments:
+        """The stored moments of all cells."""
         design = self.manifest.design
         return Moments.of_columns(
             {values.name: values.to_numpy().astype(float) for values in self.table(MOMENTS)},
@@ -118,6 +124,7 @@ class Saved:
 
     @cached_property
     def points(self) -> Points | None:
+        """The survey's points, if the run kept them."""
         model, kind = self.manifest.job.model, self.manifest.columns.points
         if kind is None:
             return None
@@ -173,6 +180,7 @@ class Saved:
 
     @cached_property
     def groups(self) -> list[Group]:
+        """Every group, rebuilt from the stored cells."""
         return self._groups(None)
 
     def _groups(self, only: list[int] | None) -> list[Group]:
@@ -188,7 +196,7 @@ class Saved:
         return self._fitted(self.cells, self.moments, self.groups, self.flexible, *tables)
 
     def fitted_for(self, values: pl.DataFrame) -> Fitted:
-        """The same for just the groups of these rows, and a few that stand for the rest."""
+        """Solve again just the groups of these rows, and a few that stand for the rest."""
         n_groups = self.keys.height
         if n_groups <= FEW_GROUPS or "fitted" in vars(self):
             return self.fitted
@@ -244,6 +252,7 @@ class Saved:
         return replace(fitted, ranges=record.columns.ranges)
 
     def require_same_run(self) -> None:
+        """Fail if another run has replaced the folder since it was opened."""
         if self.is_published and _read_manifest(self.folder) != self.manifest:
             raise BigmsError(f"Another run has replaced {self.folder}.", "Open it again.")
 

@@ -22,6 +22,7 @@ _FORMULA, _NUMBER = r"^(\s*[=+\-@]|[\t\r])", r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(
 
 
 def check_file_destination(path: str, model: str, inputs: Iterable[str]) -> None:
+    """Refuse an output that is not Parquet or CSV, is an input, or is in the model's folder."""
     real, found = real_path(path), store_of(path).stat(path)
     is_known = path.lower().endswith((".parquet", ".parq", ".pq", ".csv"))
     if not is_known or (found and found.is_folder):
@@ -42,6 +43,7 @@ def write_text(text: str, path: str, model: str | None = None) -> None:
 
 
 def write_stream(frames: Iterator[pl.DataFrame], path: str) -> None:
+    """Write frames to one file, as CSV or Parquet by its ending."""
     first = next(frames)
     if not is_remote(path):
         store_of(path).make_folder(os.path.dirname(os.path.abspath(path)))

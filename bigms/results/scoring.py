@@ -130,11 +130,11 @@ class Scoring:
 
     @property
     def else_warnings(self) -> list[str]:
-        """Of the missing values that an ELSE gave a value, once `frames` has been read."""
+        """Warn of missing values that an ELSE gave a value, once `frames` has been read."""
         return list(self._watch.warnings(self._swallowed, "row"))
 
     def frames(self) -> Iterator[pl.DataFrame]:
-        """Batches of the targets table, one scenario after another."""
+        """Yield batches of the targets table, one scenario after another."""
         labeller, applied = Labeller.of(self.fitted), list(self._population.expressions)
         population = self._population.bind(self.table, self._types)
         for fits in self.scenarios:
@@ -235,7 +235,7 @@ class DistinctLabeller:
         self.n_solved = 0
 
     def label(self, values: pl.DataFrame) -> pl.DataFrame:
-        """The targets table without the user's columns, and with enums for text."""
+        """Build the targets table without the user's columns, and with enums for text."""
         if values.is_empty():
             return TARGETS.frame(next(self._labeller.label(values, [self._case])).columns)
         keys = pl.DataFrame({str(i): values.get_column(n) for i, n in enumerate(self._names)})

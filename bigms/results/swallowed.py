@@ -21,7 +21,7 @@ MOST_CHECKED = 250_000
 
 @dataclass(frozen=True)
 class Watch:
-    """Steps that also mark the rows in which a swallowed column is missing."""
+    """Derivation steps that also mark the rows in which an ELSE hides a missing value."""
 
     steps: list[pl.Expr]
     marks: dict[str, tuple[str, str]]
@@ -29,7 +29,10 @@ class Watch:
 
     @classmethod
     def of(cls, steps: list[pl.Expr], derived: Derived, *last: Expression) -> "Watch":
-        """`steps` ends with those of `derived`. The `last` expressions come after them all."""
+        """Add the marks to some steps.
+
+        `steps` ends with those of `derived`. The `last` expressions come after them all.
+        """
         n_before = len(steps) - len(derived.steps)
         watched = steps[:n_before]
         marks: dict[str, tuple[str, str]] = {}
@@ -44,16 +47,20 @@ class Watch:
 
     @classmethod
     def of_targets(cls, plan: TargetPlan) -> "Watch":
+        """Watch the steps that a table of targets goes through."""
         return cls.of(plan.query.steps, plan.derived or Derived(()))
 
     @property
     def columns(self) -> dict[str, pl.Expr]:
+        """The marks, as expressions by name."""
         return {mark: pl.col(mark) for mark in self.marks}
 
     def query(self, plain: VariableQuery) -> VariableQuery:
+        """Extend a query so that it also gives the marks."""
         return replace(plain, steps=self.steps, values=plain.values | self.columns)
 
     def counts(self, rows: pl.DataFrame) -> dict[str, int]:
+        """Count the rows that have each mark."""
         return {mark: int(rows[mark].sum()) for mark in self.marks}
 
     def warnings(self, counts: Mapping[str, int], noun: str, is_all: bool = True) -> Iterator[str]:
@@ -92,6 +99,7 @@ def swallowed_in_survey(rows: RowPlan, table: Table) -> Iterator[str]:
 
 
 def swallowed_in_targets(plan: TargetPlan) -> Iterator[str]:
+    """Warn of the first targets in which an ELSE stands in for a missing value."""
     watch, table = Watch.of_targets(plan), plan.table
     if watch.marks and table:
         query, reader = watch.query(plan.query), table.reader

@@ -54,6 +54,8 @@ _BY = "the columns of model.by"
 
 @dataclass(frozen=True)
 class Layout:
+    """The name and the columns of one output table."""
+
     name: str
     row: str
     results: Columns
@@ -62,10 +64,11 @@ class Layout:
 
     @property
     def file(self) -> str:
+        """Its name in the output folder."""
         return f"{self.name}.parquet"
 
     def frame(self, values: Mapping[str, Any], user: pl.DataFrame | None = None) -> pl.DataFrame:
-        """Rows of this table. A leading value may stand for all rows, and NaN means null.
+        """Build rows of this table. A leading value may stand for all rows, and NaN means null.
 
         The user's columns must already be renamed.
         """
@@ -86,7 +89,7 @@ class Layout:
 
 
 def result_name(name: str, user_columns: Collection[str]) -> str:
-    """What a result column is called beside these columns of the user's."""
+    """Return what a result column is called beside these columns of the user's."""
     while name in user_columns:
         name = f"bigms_{name}"
     return name
@@ -292,7 +295,7 @@ LAYOUTS = (
 
 
 def renames(user_columns: Iterable[str], by: Collection[str] = ()) -> dict[str, str]:
-    """The output name of each user's column that has the name of a result column.
+    """Give the output name of each user's column that has the name of a result column.
 
     A column has one name in all tables, so that they join.
     """

@@ -43,7 +43,8 @@ class TargetBlocks(Protocol):
     Shared by all tasks, each of which has only its small `block` to itself.
     """
 
-    def batches(self, block: Any) -> Iterator[Batch]: ...
+    def batches(self, block: Any) -> Iterator[Batch]:
+        """Yield the targets of one block."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,8 @@ class _Rows:
 
 @dataclass(frozen=True)
 class TargetPlan:
+    """Where the targets come from: a table, a grid, or the survey's own covariates."""
+
     query: VariableQuery
     given: list[str]
     table: Table | None = None
@@ -85,10 +88,12 @@ class TargetPlan:
 
     @property
     def columns(self) -> list[str]:
+        """The user's columns of the targets table: those given, and then those derived."""
         return [*self.given, *self.query.derived]
 
     @property
     def are_observed(self) -> bool:
+        """Whether the targets are the survey's own combinations of the covariates."""
         return not (self.table or self.axes)
 
     @property
@@ -103,7 +108,7 @@ class TargetPlan:
             self.table.reader.prepare(stages)
 
     def prepared_here(self) -> "TargetPlan":
-        """Do them in this process, with temporary files that last as long as the table."""
+        """Do the joins in this process, with temporary files that last as long as the table."""
         if self.table and self.table.reader.lookup_parts:
             folder = tempfile.mkdtemp(prefix="bigms-")
             weakref.finalize(self.table, shutil.rmtree, folder, ignore_errors=True)
@@ -131,6 +136,7 @@ class TargetPlan:
 
 
 def plan_targets(job: Job, survey: SurveyVariables, profiler: Profiler) -> TargetPlan:
+    """Check the job's [targets] against the survey's columns, and plan how to get them."""
     if job.targets.source:
         source = Source.open(_TABLE, job.targets.source, job.targets.csv, job.data.rename)
         plan = plan_table(job, survey, with_lookups(job, survey, source), profiler)
@@ -207,6 +213,7 @@ def plan_table(
     profiler: Profiler,
     also_read: Collection[str] = (),
 ) -> TargetPlan:
+    """Plan how to get the index's variables from a table of rows, and refuse one that lacks any."""
     key, wanted = source.key, wanted_columns(job, survey)
     derived = Derived.parse(job.data.derive, survey.columns)
     source = source.spelled_as(derived.towards(wanted, source.columns)[1])

@@ -19,6 +19,8 @@ _NUMBERS = ("integer", "float", "boolean")
 
 
 class Batch(NamedTuple):
+    """Some targets, as they are shown and as they are labelled."""
+
     shown: pl.DataFrame
     """The columns that go into the output."""
     values: pl.DataFrame
@@ -41,6 +43,7 @@ class SurveyVariables:
 
     @classmethod
     def of(cls, saved: Saved) -> "SurveyVariables":
+        """Take them from a saved folder."""
         model, columns = saved.manifest.model, saved.manifest.columns
         observed = saved.points.values if saved.points else saved.cells
         return cls(
@@ -73,16 +76,19 @@ class VariableQuery:
     derived: list[str] = field(default_factory=list)
 
     def values_of(self, rows: pl.LazyFrame) -> pl.LazyFrame:
+        """Derive the index's variables and the id from rows as read."""
         for step in self.steps:
             rows = rows.with_columns(step)
         values = [value.alias(name) for name, value in self.values.items()]
         return rows.with_columns(values).select(map(column, self.values))
 
     def batch(self, given: pl.DataFrame, values: pl.DataFrame) -> Batch:
+        """Pair the values with the columns to show: those given, and those derived."""
         return Batch(given.hstack([values.get_column(name) for name in self.derived]), values)
 
 
 def wanted_columns(job: Job, survey: SurveyVariables) -> list[str]:
+    """List the columns that a target needs: model.by, the index's variables, and decision.id."""
     return list(dict.fromkeys([*survey.names, *filter(None, [job.decision.id])]))
 
 
@@ -94,6 +100,7 @@ def variable_query(
     survey: SurveyVariables,
     non_numbers: Mapping[str, str],
 ) -> VariableQuery:
+    """Build the query from the targets' columns, and refuse types that differ from the survey's."""
     cells, wanted = survey.point_types, wanted_columns(job, survey)
     ordered = {n: pl.Enum(v) for n, v in survey.orders.items() if given.get(n) == pl.String}
     steps, schema = bind_as_in_survey(key, derived, {**given, **ordered}, survey.types, non_numbers)
@@ -126,7 +133,7 @@ def bind_as_in_survey(
     survey: Mapping[str, Family],
     non_numbers: Mapping[str, str],
 ) -> tuple[list[pl.Expr], dict[str, pl.DataType]]:
-    """Like `Derived.bind`, after steps that give its inputs the survey's types where it matters."""
+    """Bind derived columns, after steps that give their inputs the survey's types."""
     nodes = nodes_in(*(expression.text for _, expression in derived.steps))
     makes_text = any((node.cast_type or node.kind) in _MAKE_TEXT for node in nodes)
     steps, schema = [], dict(given)

@@ -52,6 +52,7 @@ class Tally:
     """By scenario, group and SHARES."""
 
     def of(self, fit: Fit) -> dict[str, float]:
+        """Give one fit's counts and shares, by column."""
         at = fit.scenario.scenario, fit.group
         values = [*self.counts[at].tolist(), *self.shares[at].tolist()]
         return dict(zip((*COUNTS, *SHARES), values, strict=True))
@@ -152,6 +153,7 @@ def label_block(
 
 
 def scenario_table(fitted: Fitted, tally: Tally, renames: dict[str, str]) -> pl.DataFrame:
+    """Build the scenarios table, with a row for each fit."""
     rows = [_scenario_row(fit, fitted.groups[fit.group]) | tally.of(fit) for fit in fitted.fits]
     columns = {name: [row[name] for row in rows] for name in rows[0]}
     return SCENARIOS.frame(columns, _keys(fitted, [fit.group for fit in fitted.fits], renames))
@@ -180,6 +182,7 @@ def _scenario_row(fit: Fit, group: Group) -> dict[str, Any]:
 
 
 def coefficient_table(fitted: Fitted, renames: dict[str, str]) -> pl.DataFrame:
+    """Build the coefficients table, with a row for each fit and term."""
     fits = fitted.fits
     terms = [fit.terms(fitted.groups[fit.group]) for fit in fits]
     lengths = list(map(len, terms))
@@ -216,6 +219,7 @@ def cell_tables(fitted: Fitted, renames: dict[str, str]) -> Iterator[pl.DataFram
 
 
 def logit_table(fitted: Fitted, spreads: list[Spread], renames: dict[str, str]) -> pl.DataFrame:
+    """Build the logit table, with a row for each τ, α, group and term."""
     frames = []
     levels = dict.fromkeys((fit.scenario.tau, fit.scenario.alpha, fit.group) for fit in fitted.fits)
     for tau, alpha, group in levels:
@@ -242,6 +246,7 @@ def logit_table(fitted: Fitted, spreads: list[Spread], renames: dict[str, str]) 
 
 
 def boundary_table(fitted: Fitted, renames: dict[str, str]) -> pl.DataFrame:
+    """Build the boundaries table, with a row for each boundary and term."""
     columns: dict[str, list[Any]] = defaultdict(list)
     groups = []
     for (basis, tau, group), boundary in fitted.boundaries.items():
