@@ -32,7 +32,7 @@ def rates(settings: Settings) -> None:
     for name, cost in zip(list(commands)[1:], tables, strict=True):
         report(f"{name} / run", cost.seconds / run.seconds, at_most=1)
 
-    # The areas are 1,000 sets of clusters. A survey of 300,000 rows reaches them all.
+    # The areas are 1,000 sets of clusters.
     census, survey = settings.survey("wide", 3e7), settings.survey("wide", 3e5)
     keys = ["inference.region=flexible", "data.derive.area=MOD(cluster, 1000)"]
     measure(settings.run(survey / "job.toml", *(part for k in keys for part in ("--set", k))))

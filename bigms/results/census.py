@@ -168,7 +168,7 @@ def _terms(kinds: pl.DataFrame, labels: DistinctLabeller, chances: GroupChances)
     """What a person of each kind adds to SUMS and to the draws."""
     labelled, log_odds = labels.label(kinds), chances.log_odds(kinds)
     label, is_outside = (labelled[name].to_numpy() for name in ("label", "is_extrapolated"))
-    is_scored = ~np.isnan(log_odds[:, 0])
+    is_scored = labelled["chance"].is_not_null().to_numpy()
     log_odds[~is_scored] = 0
     chance = scipy.special.expit(log_odds[:, 0]) * is_scored
     slope, terms = chance * (1 - chance), np.empty((len(kinds), len(SUMS) + chances.n_draws))

@@ -92,15 +92,15 @@ def test_small_slices_give_the_same(found, result, census, monkeypatch):
 
 
 def test_rows_that_cannot_be_scored_are_counted(found, result, census):
-    odd = [(1, "new", 0), (None, "a", 0), (1, "new", 999), (1, "a", None)]
-    odd = pl.DataFrame(odd, ["x", "g", "area"], orient="row")
+    odd = [(1, "new", 0), (None, "a", 0), (np.inf, "a", 0), (1, "new", 999), (1, "a", None)]
+    odd = pl.DataFrame(odd, {"x": float, "g": str, "area": int}, orient="row")
     with pytest.warns(bigms.BigmsWarning) as caught:
-        more = result.areas(pl.concat([census["x", "g", "area"], odd]), "area")
+        more = result.areas(pl.concat([census["x", "g", "area"].cast(odd.schema), odd]), "area")
     said = " ".join(str(warning.message) for warning in caught)
-    assert "3 rows of the census, in 2 areas, cannot be scored" in said
+    assert "4 rows of the census, in 2 areas, cannot be scored" in said
     assert "all its rows count as age >= 18" in said
     assert more[[0, -2, -1]].select("area", "n_rows", "n_unscorable").rows() == [
-        (0, 152, 2),
+        (0, 153, 3),
         (999, 1, 1),
         (None, 1, 0),
     ]
