@@ -152,6 +152,14 @@ def test_noise_that_is_constant_within_clusters_scores_only_on_its_own_rows():
         assert abs(estimate - 0.5) < min(2 * error, 0.1)
 
 
+def test_folds_under_replicates_are_rows_and_say_so(model):
+    replicates = {"columns": "r*", "method": "fay", "rho": 0.5}
+    with pytest.warns(BigmsWarning, match="folds are rows"):
+        found = model.evaluate(HELD, 2, weight="w", replicates=replicates)
+    expected = area(*HELD["x", "y", "w"].cast(float).to_numpy().T)
+    assert measure(found, "logit", "auc")["estimate"].item() == pytest.approx(expected, abs=0.01)
+
+
 def test_flexible_folds_of_rows_take_a_category_first_and_a_missing_group():
     rows = continuous(n=900).with_columns(
         pl.col("x").round(1), k=pl.col("d").cast(str), rule=pl.when(pl.col("psu") > 3).then("d")

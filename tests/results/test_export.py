@@ -136,3 +136,14 @@ def test_the_command_writes_each_form(straight, tmp_path):
     assert "&lt;i&gt;" in (tmp_path / "card.html").read_text()
     assert export("--to", "sql", "--out", tmp_path / "rule.sql").exit_code == 2
     assert not (tmp_path / "rule.sql").exists()
+
+
+def test_the_query_follows_the_flexible_fit_where_the_straight_band_is_blind():
+    rows = continuous(n=3000).with_columns(pl.col("x", "v").round(1), far=pl.col("psu") == 0)
+    rows = rows.with_columns(y=pl.col("y") & ~pl.col("far"))["x", "v", "far", "y"]
+    model = bigms.fit(rows, "y ~ x + v + far", region="smooth")
+    expected = model.predict(rows)["index_estimate"]
+    straight = model.refit(check=False).predict(rows)["index_estimate"]
+    assert ((expected - straight).abs() > 1e-6).sum() > 50
+    found = query("sqlite", rows, "t", model.to_sql("t", "sqlite"), None)
+    np.testing.assert_allclose(found["index_estimate"], expected, 0, 1e-6)
