@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import polars as pl
 import pyarrow as pa
 
-from bigms.api.jobs import Scratch, Tree, plain
+from bigms.api.jobs import Tree, plain
 from bigms.job.formula import parse_index
 from bigms.runtime.errors import InputError
+from bigms.runtime.scratch import Scratch
 from bigms.runtime.storage import store_of
 from bigms.runtime.text import first_line
 from bigms.sources.arrow import ordered_levels

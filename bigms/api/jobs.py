@@ -1,10 +1,7 @@
-"""Turns Python's arguments into a job, an executor, and a temporary folder to work in."""
+"""Turns Python's arguments into a job, an executor, and a place to work in."""
 
 import os
 import shutil
-import tempfile
-import uuid
-import weakref
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +9,8 @@ import numpy as np
 
 from bigms.job.load import resolve_job
 from bigms.job.schema import Job
-from bigms.runtime.destination import beside, real_path
 from bigms.runtime.errors import InputError
+from bigms.runtime.scratch import Scratch
 from bigms.runtime.storage import store_of
 from bigms.runtime.tasks import Executor, Threads
 from bigms.runtime.text import suggest
@@ -58,18 +55,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-class Scratch:
-    """A temporary folder that lasts as long as something refers to it."""
-
-    def __init__(self, near: str | None = None) -> None:
-        """Make the folder. `near` is a folder that a cluster's workers can reach."""
-        if near:
-            self.path = beside(near, f".bigms-{uuid.uuid4().hex}")
-        else:
-            self.path = real_path(tempfile.mkdtemp(prefix="bigms-"))
-        self.remove = weakref.finalize(self, store_of(self.path).remove_folder, self.path)
 
 
 def copy_files(names: list[str], source: str, target: str) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import polars as pl
 
 from bigms.api.frames import as_source, named_in
-from bigms.api.jobs import PathLike, Scratch, executor_of, with_keys
+from bigms.api.jobs import PathLike, executor_of, with_keys
 from bigms.job.load import load_source, rates_job
 from bigms.pipeline.areas import AreaRequest, find_areas
 from bigms.pipeline.rates import find_rates
@@ -16,6 +16,7 @@ from bigms.report.rate_table import RateTable
 from bigms.results.saved import Saved
 from bigms.runtime.errors import BigmsWarning, InputError
 from bigms.runtime.progress import Observer
+from bigms.runtime.scratch import Scratch
 from bigms.runtime.tasks import Stages
 
 if TYPE_CHECKING:
@@ -67,14 +68,11 @@ def rates(
     if not isinstance(versus, Mapping | None):
         raise InputError('Write versus as a mapping, as in versus={"year": 2009}.')
     near = paths[0] if paths and client else None
-    scratch = Scratch(near)
-    try:
+    with Scratch(near) as scratch:
         needs = named_in(tree | {"by": listed(by)})
-        tree["data"]["source"] = as_source(rows, scratch.path, "data", needs, client)
+        tree["data"]["source"] = as_source(rows, scratch, "data", needs, client)
         job, stages = rates_job(tree, listed(by)), Stages(executor_of(client), Observer())
         return finished(find_rates(job, versus or {}, paths, stages, near), paths)
-    finally:
-        scratch.remove()
 
 
 def areas_of(
@@ -89,19 +87,17 @@ def areas_of(
 ) -> RateTable:
     """Do the work of `Result.areas`."""
     near, job = paths[0] if paths and client else None, saved.manifest.job
-    scratch, needs = Scratch(near), named_in(job.model_dump() | {"by": [*by, weight]})
+    needs = named_in(job.model_dump() | {"by": [*by, weight]})
 
     def files(data: Any, role: str) -> list[str]:
-        return load_source(as_source(data, scratch.path, role, needs, client)).source
+        return load_source(as_source(data, scratch, role, needs, client)).source
 
-    try:
+    with Scratch(near) as scratch:
         moved = None if survey is None else files(survey, "data")
         asked = AreaRequest(
             files(rows, "targets"), job.targets.csv, by, weight, scenario, moved, paths
         )
         return find_areas(saved, asked, Stages(executor_of(client), Observer()), near)
-    finally:
-        scratch.remove()
 
 
 def listed(given: PathLike | Sequence[PathLike] | None) -> list[str]:

@@ -11,7 +11,6 @@ import polars as pl
 from bigms.api.frames import as_source, named_in, with_targets
 from bigms.api.jobs import (
     PathLike,
-    Scratch,
     copy_files,
     executor_of,
     job_of,
@@ -33,6 +32,7 @@ from bigms.runtime.destination import MANIFEST, real_path
 from bigms.runtime.errors import BigmsWarning, InputError
 from bigms.runtime.progress import Observer
 from bigms.runtime.publish import publishing
+from bigms.runtime.scratch import Scratch
 from bigms.runtime.storage import require_intact_tables, store_of
 from bigms.runtime.tasks import Stages
 from bigms.runtime.text import printable, suggest
@@ -66,9 +66,9 @@ class Result:
     def __init__(self, saved: Saved, scratches: Sequence[Scratch] = (), survey: Any = None) -> None:
         # The frame that it was fitted to, which `areas` reads again.
         self._scratches, self._survey = list(scratches), survey
-        is_own = any(saved.folder.startswith(f"{scratch.path}/") for scratch in scratches)
-        self.folder: str | None = None if is_own else saved.folder
-        self._saved = saved if is_own else self._private_copy(saved)
+        is_temporary = any(saved.folder.startswith(f"{scratch.path}/") for scratch in scratches)
+        self.folder: str | None = None if is_temporary else saved.folder
+        self._saved = saved if is_temporary else self._private_copy(saved)
 
     @cached_property
     def scenarios(self) -> pl.DataFrame:
@@ -145,17 +145,15 @@ class Result:
         >>> result.predict({"gpa": [3.0, 3.9], "top": [0, 1]})["label"].to_list()
         [0, 1]
         """
-        scratch, job = Scratch(), self._saved.manifest.job
-        try:
-            source = as_source(data, scratch.path, "targets")
+        job = self._saved.manifest.job
+        with Scratch() as scratch:
+            source = as_source(data, scratch, "targets")
             paths = source if isinstance(source, list) else [source]
             scoring = Scoring(self._saved, paths, job.targets.csv, scenario, budget=budget)
             labelled = as_text(pl.concat(scoring.frames()))
             for message in scoring.else_warnings:
                 warnings.warn(printable(message), BigmsWarning, stacklevel=2)
             return labelled
-        finally:
-            scratch.remove()
 
     def evaluate(
         self,
@@ -200,15 +198,12 @@ class Result:
         for key in data_keys.keys() - Data.model_fields.keys():
             raise InputError(f"{key!r} is no key of [data].", suggest(key, Data.model_fields))
         tree, names = with_keys(tree, data_keys), [by] if isinstance(by, str) else [*(by or [])]
-        scratch = scratch_for(page or self.folder, client)
-        try:
+        with scratch_for(page or self.folder, client) as scratch:
             needs = named_in(tree | {"by": names})
-            tree["data"]["source"] = as_source(rows, scratch.path, "data", needs, client)
+            tree["data"]["source"] = as_source(rows, scratch, "data", needs, client)
             request = Request(resolve_job(tree).data, folds, list(dict.fromkeys(names)), budget)
             stages = Stages(executor_of(client), Observer())
-            found = evaluate(self._saved, request, stages, f"{scratch.path}/sums")
-        finally:
-            scratch.remove()
+            found = evaluate(self._saved, request, stages, f"{scratch}/sums")
         if page is not None:
             write_text(found.page(), os.fspath(page), self.folder)
         for message in found.warnings:

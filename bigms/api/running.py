@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from bigms.api.frames import as_source, named_in, refuse_numeric_factors, with_targets
-from bigms.api.jobs import PathLike, Scratch, executor_of, job_of, plain, scratch_for, with_keys
+from bigms.api.jobs import PathLike, executor_of, job_of, plain, scratch_for, with_keys
 from bigms.api.result import Result, result_of
 from bigms.job.load import read_tree
 from bigms.job.schema import RegionName
 from bigms.pipeline.run import run_job
 from bigms.results.saved import Saved
 from bigms.runtime.errors import InputError
+from bigms.runtime.scratch import Scratch
 from bigms.runtime.storage import store_of
 from bigms.sources.files import FRAME_FOLDER
 

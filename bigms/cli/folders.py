@@ -33,8 +33,9 @@ def report(
     from bigms.report.page import render
     from bigms.results.manifest import REPORT
     from bigms.results.saved import Saved
+    from bigms.results.scored_file import write_text
     from bigms.runtime.destination import real_path, require_outside
-    from bigms.runtime.storage import require_intact_tables, store_of
+    from bigms.runtime.storage import require_intact_tables
 
     saved = Saved.open(folder, trust)
     usual = f"{saved.folder}/{REPORT}"
@@ -46,8 +47,7 @@ def report(
     require_intact_tables(saved.folder, saved.manifest.files)
     page = render(saved, min_cell_rows)
     saved.require_same_run()
-    store_of(path).make_folder(path.rpartition("/")[0])
-    store_of(path).write(path, page.encode())
+    write_text(page, path)
     show(f"Wrote {path}")
 
 

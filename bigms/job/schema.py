@@ -302,6 +302,11 @@ class Model(Section):
         """The cell columns that stand for each variable of intervals and bins."""
         return {name: [f"{name}_low", f"{name}_high"] for name in self.bins} | self.intervals
 
+    @property
+    def given_edges(self) -> dict[str, list[float]]:
+        """The edges of the bins for which the job lists them."""
+        return {name: edges for name, edges in self.bins.items() if isinstance(edges, list)}
+
     def with_edges(self, edges: dict[str, list[float]]) -> "Model":
         """Return the model as a run applies it, once the run has chosen its bins."""
         unknown = {name: "unknown" for name in edges if self.bins.get(name, "auto") == "auto"}

@@ -125,10 +125,10 @@ class Constraints:
 
     def flipped(self, term: int) -> "Constraints":
         """Reverse a free interval variable's direction, and drop the bounds on it."""
-        layers, is_own = self.regressors, np.arange(1, len(self.sizes)) == term
+        layers, is_term = self.regressors, np.arange(1, len(self.sizes)) == term
         layers[..., term] = layers[::-1, :, term]
-        lower, upper = np.where(is_own, -np.inf, self.lower), np.where(is_own, np.inf, self.upper)
-        directions = np.where(is_own, -self.directions, self.directions)
+        lower, upper = np.where(is_term, -np.inf, self.lower), np.where(is_term, np.inf, self.upper)
+        directions = np.where(is_term, -self.directions, self.directions)
         return Constraints.of(layers, self.scale, lower, upper, directions)
 
     def require_met(self, signs: Ints, margin: Margin, epsilon: float) -> None:

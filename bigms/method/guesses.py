@@ -10,6 +10,7 @@ from bigms.method.bands import BLIND
 from bigms.method.chances import Flexible
 from bigms.method.fits import Fit, Fitted
 from bigms.method.placing import GroupFormulas
+from bigms.method.scenarios import require_scenario
 from bigms.runtime.arrays import Floats
 from bigms.runtime.errors import InputError
 
@@ -22,10 +23,7 @@ def has_best_guess(fit: Fit) -> bool:
 def guessing_scenario(fitted: Fitted, scenario: int | None) -> list[Fit]:
     """Find the fits of this scenario, or of the first that has a best guess."""
     scenarios = fitted.by_scenario
-    if scenario is not None and not 0 <= scenario < len(scenarios):
-        raise InputError(
-            f"There is no scenario {scenario}. They run from 0 to {len(scenarios) - 1}."
-        )
+    require_scenario(scenario, len(scenarios))
     for fits in scenarios if scenario is None else [scenarios[scenario]]:
         if has_best_guess(fits[0]):
             return fits

@@ -116,12 +116,8 @@ class OwnCells:
         blocks = joint.filter(numbered.select(pl.struct(pl.all()).is_first_distinct()).to_series())
         block = positions_in(blocks, joint)
         pooled = np.bincount(block, means * weight) / np.bincount(block, weight)
-        edges = {
-            name: given_edges
-            for name, given_edges in model.bins.items()
-            if isinstance(given_edges, list)
-        }
-        return cls(cells, blocks, block, np.concatenate([means, pooled, [np.nan]]), edges)
+        all_means = np.concatenate([means, pooled, [np.nan]])
+        return cls(cells, blocks, block, all_means, model.given_edges)
 
     def find(self, values: pl.DataFrame) -> Ints:
         """Find each row's cell, or else its block, as a position in `means`; the last if none."""

@@ -13,7 +13,6 @@ import polars as pl
 from bigms.runtime.arrays import Floats, Ints
 
 _SCORE_BITS, _FRACTION_BITS = 44, 36
-MOST_SLOTS = 1 << 63 - _SCORE_BITS
 _MOST_WORDS, _WORDS_FOR_A_SLOT = 1 << 18, 256
 
 

@@ -94,6 +94,12 @@ def count_scenarios(inference: Inference) -> int:
     return total
 
 
+def require_scenario(number: int | None, n_scenarios: int) -> None:
+    """Refuse the number of a scenario that the run does not have."""
+    if number is not None and not 0 <= number < n_scenarios:
+        raise InputError(f"There is no scenario {number}. They run from 0 to {n_scenarios - 1}.")
+
+
 def list_scenarios(
     inference: Inference, share_of_ones: float, where: str = "", mean_error: float = 0.0
 ) -> list[Scenario]:

@@ -13,6 +13,7 @@ from bigms.method.fits import Fitted
 from bigms.method.group_chances import GroupChances
 from bigms.method.labels import Labeller
 from bigms.method.placing import positions_in
+from bigms.method.scenarios import require_scenario
 from bigms.pipeline.codes import refuse_twins
 from bigms.pipeline.opening import opened, source_of
 from bigms.report.rate_table import RateTable, areas_note, check_outputs, names_for
@@ -103,8 +104,7 @@ def _fitted(saved: Saved, asked: AreaRequest) -> Fitted:
             "Areas need each person's chance, and this run made no flexible fit.",
             'Run its job with region = "flexible".',
         )
-    if not 0 <= asked.scenario < (n := len(saved.fitted.by_scenario)):
-        raise InputError(f"There is no scenario {asked.scenario}. They run from 0 to {n - 1}.")
+    require_scenario(asked.scenario, len(saved.fitted.by_scenario))
     if not asked.survey and saved.manifest.job.data.source[0].endswith(FRAME_FOLDER):
         raise InputError(
             "This model was fitted to a data frame, which is not kept with it.",

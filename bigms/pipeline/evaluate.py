@@ -1,8 +1,6 @@
 """Judges a saved job's rules on a hold-out, or on folds of whole clusters."""
 
 import math
-import tempfile
-import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,12 +23,11 @@ from bigms.report.evaluation import Evaluation
 from bigms.results.saved import Saved
 from bigms.results.scored_file import check_file_destination
 from bigms.runtime.arrays import Floats
-from bigms.runtime.destination import beside, real_path
 from bigms.runtime.errors import InputError
-from bigms.runtime.storage import store_of
+from bigms.runtime.scratch import Scratch
 from bigms.runtime.tasks import Stages
 from bigms.runtime.text import count
-from bigms.sources.parts import forget_rows
+from bigms.sources.parts import keeping_rows
 from bigms.survey.checkpoint import TaskProfiler
 from bigms.survey.driver import Driver
 from bigms.survey.folds import Folds, deal
@@ -63,13 +60,8 @@ class Request:
 def evaluate(saved: Saved, request: Request, stages: Stages, near: str | None) -> Evaluation:
     """Judge the rules. Temporary files go beside `near`, if a cluster's workers must reach them."""
     _check(saved, request)
-    name = f".bigms-{uuid.uuid4().hex}"
-    scratch = beside(near, name) if near else real_path(tempfile.mkdtemp(prefix="bigms-"))
-    try:
+    with Scratch(near) as scratch, keeping_rows():
         return _evaluate(saved, request, stages, scratch)
-    finally:
-        forget_rows()
-        store_of(scratch).remove_folder(scratch)
 
 
 def _check(saved: Saved, request: Request) -> None:

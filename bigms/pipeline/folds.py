@@ -56,7 +56,7 @@ def fit_folds(plan: Plan, driver: Driver, folds: Folds) -> tuple[list[Rules], li
     first = [[*found, None][:2] for found in first]
     work, needed = [], [sampled if needs_points(job) else None for _, sampled in first]
     for fold, ((edges, sampled), used) in enumerate(zip(first, needed, strict=True)):
-        edges |= {name: given for name, given in job.model.bins.items() if isinstance(given, list)}
+        edges |= job.model.given_edges
         if used:
             edges = choose_bins(job, plan.index, used.points, used.extent, edges)
         model = job.model.with_edges(edges or {})

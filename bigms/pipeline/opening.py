@@ -1,7 +1,5 @@
 """Opens a survey for passes that are no part of a run, such as those of rates and areas."""
 
-import tempfile
-import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,13 +8,12 @@ from bigms.job.schema import Job
 from bigms.method.design import design_type
 from bigms.pipeline.checks import with_design_weights
 from bigms.pipeline.codes import refuse_labels_as_codes
-from bigms.runtime.destination import beside, real_path
 from bigms.runtime.errors import InputError
-from bigms.runtime.storage import store_of
+from bigms.runtime.scratch import Scratch
 from bigms.runtime.tasks import Stages
 from bigms.sources.joins import JoinedSource
 from bigms.sources.names import names_in
-from bigms.sources.parts import forget_rows
+from bigms.sources.parts import keeping_rows
 from bigms.sources.source import Table
 from bigms.survey.checkpoint import TaskProfiler
 from bigms.survey.driver import Driver
@@ -52,9 +49,7 @@ def opened(
 
     Temporary files go beside `near`, a path that a cluster's workers can reach, if there is one.
     """
-    name = f".bigms-{uuid.uuid4().hex}"
-    scratch = beside(near, name) if near else real_path(tempfile.mkdtemp(prefix="bigms-"))
-    try:
+    with Scratch(near) as scratch, keeping_rows():
         with stages.stage("plan"):
             profiler = TaskProfiler(stages, None)
             rows, table = plan_rows(job.data, job.model, source, variables, profiler, for_checks)
@@ -64,6 +59,3 @@ def opened(
         rows.reader.work_in(scratch)
         driver = Driver(table.parts, stages, None, scratch, reads_again=bool(rows.replicates))
         yield Opened(driver, with_design_weights(driver, rows, job.model), table)
-    finally:
-        forget_rows()
-        store_of(scratch).remove_folder(scratch)

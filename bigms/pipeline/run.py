@@ -22,7 +22,7 @@ from bigms.runtime.destination import FORMAT
 from bigms.runtime.progress import Observer
 from bigms.runtime.publish import SCRATCH, publishing
 from bigms.runtime.tasks import Executor, Stages, Threads
-from bigms.sources.parts import forget_rows
+from bigms.sources.parts import keeping_rows
 from bigms.survey.checkpoint import TaskProfiler, checkpoint_root
 from bigms.survey.driver import Driver
 from bigms.survey.means import mean_errors
@@ -37,10 +37,8 @@ def run_job(
     job: Job, executor: Executor | None = None, observer: Observer | None = None
 ) -> Finished:
     """Run a job, from its sources to its published folder."""
-    try:
+    with keeping_rows():
         return _run(job, Stages(executor or Threads(), observer or Observer()))
-    finally:
-        forget_rows()
 
 
 def _run(job: Job, stages: Stages) -> Finished:
@@ -64,7 +62,7 @@ def _run(job: Job, stages: Stages) -> Finished:
             quantile_edges(driver, rows, job.model),
             result_of(sampling) if needs_points(job) else None,
         )
-        edges |= {name: given for name, given in job.model.bins.items() if isinstance(given, list)}
+        edges |= job.model.given_edges
         if sampled:
             edges = choose_bins(job, plan.index, sampled.points, sampled.extent, edges)
         model, write = job.model.with_edges(edges or {}), None

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
+from bigms.method.scenarios import require_scenario
 from bigms.report.listings import Column, Kind, cell_columns, fit_columns, target_columns
 from bigms.report.reading import FitView, FolderView
 from bigms.report.summary import stacking
@@ -78,9 +79,7 @@ def _all_targets(fit: FitView) -> list[Column]:
 
 
 def _chosen(folder: FolderView, scenario: int | None) -> pl.DataFrame:
-    if scenario is not None and not 0 <= scenario < folder.n_scenarios:
-        last = folder.n_scenarios - 1
-        raise InputError(f"There is no scenario {scenario}. They run from 0 to {last}.")
+    require_scenario(scenario, folder.n_scenarios)
     return folder.scenarios if scenario is None else folder.scenarios.filter(scenario=scenario)
 
 

@@ -7,6 +7,7 @@ import polars as pl
 
 from bigms.report.charts import GRID, INK
 from bigms.report.markup import Html, tag
+from bigms.report.sheets import shape
 from bigms.report.wording import LOOKS, Verdict, clipped, setting_percent
 
 _PLOT_WIDTH, _CHARACTER_WIDTH, _TOP = 440, 7, 30
@@ -33,10 +34,6 @@ def interval_chart(
 
     def x(share: float) -> float:
         return float(left + _PLOT_WIDTH * share / ticks[-1])
-
-    def shape(name: str, *content: str, **values: float | str) -> Html:
-        written = {k: v if isinstance(v, str) else f"{v:.1f}" for k, v in values.items()}
-        return tag(name, *content, **written)
 
     def text(words: str, at: float, y: float, anchor: str = "middle", **more: str) -> Html:
         return shape("text", words, x=at, y=y, text_anchor=anchor, **more)

@@ -17,7 +17,7 @@ from bigms.report.markup import join, table, tag
 from bigms.report.rate_chart import interval_chart
 from bigms.report.wording import level, setting_percent, title
 from bigms.results.manifest import Manifest, SurveyColumns
-from bigms.results.scored_file import write_stream
+from bigms.results.scored_file import write_stream, write_text
 from bigms.results.tables import result_name
 from bigms.runtime.destination import real_path
 from bigms.runtime.errors import InputError
@@ -170,8 +170,7 @@ class RateTable:
         texts = {path: self._printed(path) for path in paths if path.lower().endswith(_PRINTED)}
         for path in paths:
             if path in texts:
-                store_of(path).make_folder(real_path(path).rpartition("/")[0])
-                store_of(path).write(real_path(path), texts[path].encode())
+                write_text(texts[path], real_path(path))
             else:
                 write_stream(iter([self.frame]), path)
 

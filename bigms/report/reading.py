@@ -131,7 +131,7 @@ class FolderView:
     @cached_property
     def keys(self) -> pl.DataFrame:
         """The columns of model.by under the user's names, with a row for each group."""
-        return self._named(self.scenarios.head(self.n_groups), self.record.job.model.by)
+        return self.saved.user_columns(self.scenarios.head(self.n_groups), self.record.job.model.by)
 
     @cached_property
     def respondents(self) -> Respondents:
@@ -141,7 +141,10 @@ class FolderView:
         cells = self.table(CELLS, 0)
         sums = cells["weight_sum"].to_numpy(), cells["n_rows"].to_numpy()
         return Respondents(
-            self.record, self.floor, self._named(cells, self.record.columns.cells), *sums
+            self.record,
+            self.floor,
+            self.saved.user_columns(cells, self.record.columns.cells),
+            *sums,
         )
 
     def solve(self, fits: Sequence["FitView"], fitted: Fitted | None = None) -> None:
@@ -187,7 +190,7 @@ class FolderView:
         record, table = self.record, self.table(CELLS, 0)
         if record.columns.is_pooled or record.model.intervals:
             return None
-        given = self._named(table, record.columns.cells)
+        given = self.saved.user_columns(table, record.columns.cells)
         means, weight, rows = table.select("mean", "weight_sum", "n_rows").to_numpy().T
         found = OwnCells.of_cells(record.model, self.saved.index.variables, given, means, weight)
         # A small cell counts as none, and so does a block that has one.
@@ -258,9 +261,6 @@ class FolderView:
         is_scored = verdicts.to_numpy() != Verdict.UNSCORABLE
         place = np.where(is_scored, cells.find(pl.DataFrame(values)), -1)
         return np.array([np.where(np.isnan(n_rows), np.nan, cells.means)[place], n_rows[place]])
-
-    def _named(self, table: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
-        return pl.DataFrame([table.get_column(self.record.stored_name(n)).rename(n) for n in names])
 
 
 @dataclass(frozen=True)

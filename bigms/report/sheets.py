@@ -33,13 +33,14 @@ class Line(NamedTuple):
     is_joined: bool = False
 
 
+def shape(name: str, *content: str, **values: float | str) -> Html:
+    """Build an SVG element, with its numbers rounded to one decimal."""
+    written = {key: v if isinstance(v, str) else f"{v:.1f}" for key, v in values.items()}
+    return tag(name, *content, **written)
+
+
 def share_chart(lines: Sequence[Line], x_title: str, y_title: str) -> Html:
     """Draw shares against shares, both from 0 to 100%, with a legend."""
-
-    def shape(name: str, *content: str, **values: float | str) -> Html:
-        written = {key: v if isinstance(v, str) else f"{v:.1f}" for key, v in values.items()}
-        return tag(name, *content, **written)
-
     left, right, top, bottom, middle = 60, 60 + _SIDE, 10, 10 + _SIDE, {"text_anchor": "middle"}
     parts = [shape("text", x_title, x=(left + right) / 2, y=bottom + 38, **middle)]
     parts.append(

@@ -118,7 +118,7 @@ class Saved:
     @cached_property
     def cells(self) -> pl.DataFrame:
         """The cells' own columns, under the user's names."""
-        return self._user_columns(
+        return self.user_columns(
             self.table(CELLS).head(self.moments.n_cells), self.manifest.columns.cells
         )
 
@@ -129,7 +129,7 @@ class Saved:
         if kind is None:
             return None
         table = self.table(POINTS)
-        values = self._user_columns(
+        values = self.user_columns(
             table, dict.fromkeys([*model.by, *self.index.variables, *model.cells])
         )
         n_rows = table["n_rows"].to_numpy() if table.columns[-2:] == [*POINTS.results] else None
@@ -140,7 +140,7 @@ class Saved:
         if not self.files_of(BOUNDARIES):
             return {}
         table = self.table(BOUNDARIES)
-        group = positions_in(keys, self._user_columns(table, keys.columns) if keys.width else table)
+        group = positions_in(keys, self.user_columns(table, keys.columns) if keys.width else table)
         # The columns of model.by lie between tau and the results.
         results = table[:, 1 + keys.width :]
         results.columns = list(BOUNDARIES.results)
@@ -168,10 +168,10 @@ class Saved:
             row["tau"], *(row[result_name(n, self.manifest.job.model.by)] for n in names)
         )
 
-    def _user_columns(self, table: pl.DataFrame, names: Iterable[str]) -> pl.DataFrame:
-        return pl.DataFrame(
-            [table.get_column(self.manifest.stored_name(n)).rename(n) for n in names]
-        )
+    def user_columns(self, table: pl.DataFrame, names: Iterable[str]) -> pl.DataFrame:
+        """Select the user's columns of a stored table, under the user's names."""
+        stored = self.manifest.stored_name
+        return pl.DataFrame([table.get_column(stored(name)).rename(name) for name in names])
 
     @cached_property
     def keys(self) -> pl.DataFrame:
@@ -212,7 +212,7 @@ class Saved:
         ]
         tables = (
             table.filter(
-                np.isin(positions_in(self.keys, self._user_columns(table, self.keys.columns)), only)
+                np.isin(positions_in(self.keys, self.user_columns(table, self.keys.columns)), only)
             )
             for table in (scenarios, cells, coefficients)
         )

@@ -15,7 +15,7 @@ from bigms.method.decisions import REASONS, chance_of_one
 from bigms.method.fits import Fit
 from bigms.method.labels import Labeller
 from bigms.method.rules import Rules, check_budget
-from bigms.method.scenarios import BASES, count_scenarios
+from bigms.method.scenarios import BASES, count_scenarios, require_scenario
 from bigms.results.budget import Candidates, Selection
 from bigms.results.population import NEW_ROWS, Population
 from bigms.results.saved import FEW_GROUPS, Saved
@@ -24,7 +24,6 @@ from bigms.results.tables import TARGETS, renames, result_name
 from bigms.results.targets import plan_table, with_lookups
 from bigms.results.variables import SurveyVariables
 from bigms.runtime.arrays import Floats, Ints
-from bigms.runtime.errors import InputError
 from bigms.runtime.hashing import hash_rows
 from bigms.sources.files import require_unchanged
 from bigms.sources.profiles import profile_files
@@ -103,8 +102,7 @@ class Scoring:
         budget: float | None = None,
     ) -> None:
         job = saved.manifest.job
-        if scenario is not None and not 0 <= scenario < (n := count_scenarios(job.inference)):
-            raise InputError(f"There is no scenario {scenario}. They run from 0 to {n - 1}.")
+        require_scenario(scenario, count_scenarios(job.inference))
         variables = SurveyVariables.of(saved)
         given = Source.open("data.source", patterns, csv, job.data.rename)
         source = with_lookups(job, variables, replace(given, key=NEW_ROWS))

@@ -49,10 +49,6 @@ def open_parquet(path: str, **options: Any) -> Iterator[pyarrow.parquet.ParquetF
         yield pyarrow.parquet.ParquetFile(stream, pre_buffer=is_remote(path), **options)
 
 
-def row_group_sizes(file: pyarrow.parquet.ParquetFile) -> list[int]:
-    return [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
-
-
 def read_range(
     file: pyarrow.parquet.ParquetFile,
     start: int,
@@ -61,7 +57,8 @@ def read_range(
     batch_rows: int = 1 << 20,
 ) -> Iterator[pa.RecordBatch]:
     """Yield the rows from start to stop. Only the row groups that hold them are fetched."""
-    edges = [0, *itertools.accumulate(row_group_sizes(file))]
+    sizes = (file.metadata.row_group(i).num_rows for i in range(file.num_row_groups))
+    edges = [0, *itertools.accumulate(sizes)]
     groups = [i for i in range(len(edges) - 1) if edges[i] < stop and edges[i + 1] > start]
     if not groups or start == stop:
         return

@@ -66,13 +66,14 @@ def _shared(value: Any) -> Any:
     return value
 
 
-def _each(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+def call_each(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """Call a function with each tuple of arguments, here and now."""
     return [function(*arguments) for arguments in calls]
 
 
 def _each_in_turn(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
     with _TURN:
-        return _each(function, calls)
+        return call_each(function, calls)
 
 
 class Executor(Protocol):
@@ -175,7 +176,7 @@ class Stages:
 
         Brief calls take turns within a process: its threads would only fight over the interpreter.
         """
-        work = _each_in_turn if are_brief else _each
+        work = _each_in_turn if are_brief else call_each
         graph, size = Graph(), len(calls) // (_TASKS_PER_THREAD * self.executor.n_threads) + 1
         lots = (calls[start : start + size] for start in range(0, len(calls), size))
         found = self.compute(graph, [graph.add(work, function, lot) for lot in lots])

@@ -50,7 +50,7 @@ def is_delta_table(folder: str, names: set[str]) -> bool:
     if ".hoodie" in names:
         raise InputError(f"{folder} is an Apache Hudi table, which bigms does not read.", _EXPORT)
     if "metadata" in names:
-        entries = store_of(folder).children(_inside(folder, "metadata"))
+        entries = store_of(folder).children(f"{folder}/metadata")
         if any(entry.name.endswith((".metadata.json", ".metadata.json.gz")) for entry in entries):
             raise InputError(
                 f"{folder} is an Apache Iceberg table, which bigms does not read.", _EXPORT
@@ -89,7 +89,7 @@ def current_files(root: str) -> dict[str, Member]:
         if re.match(r"/|\w+:/", action["path"]):
             raise InputError(f"{root} keeps files elsewhere, as a shallow clone does.", _EXPORT)
         partition = tuple((action.get("partition") or {}).items())
-        files[_inside(root, unquote(action["path"]))] = Member(root, schema, partition)
+        files[f"{root}/{unquote(action['path'])}"] = Member(root, schema, partition)
     return dict(sorted(files.items()))
 
 
@@ -98,10 +98,6 @@ def _refuse_features(root: str, table: Any) -> None:
         raise InputError(f"{root} uses column mapping, which bigms does not read.", _EXPORT)
     if unknown := sorted(set(table.protocol().reader_features or ()) - _READ_FEATURES):
         raise InputError(f"{root} uses {listing(unknown)}, which bigms does not read.", _EXPORT)
-
-
-def _inside(folder: str, name: str) -> str:
-    return f"{folder}/{name}"
 
 
 @contextmanager
@@ -113,7 +109,7 @@ def _log_on_disk(root: str) -> Iterator[str]:
     if not is_remote(root) and not re.search("[%#?]", root):
         yield root
         return
-    store, log = store_of(root), _inside(root, _LOG)
+    store, log = store_of(root), f"{root}/{_LOG}"
     names = store.files_under(log)
     # A checkpoint in one file stands for all the commits before it.
     latest = max((n[:20] for n in names if n[20:] == ".checkpoint.parquet"), default="")

@@ -4,6 +4,7 @@ import bisect
 import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -313,10 +314,14 @@ def _open_extract(file: File, codebook: str, options: Csv, options_key: str) -> 
     return replace(part, extract=extract)
 
 
-def forget_rows() -> None:
-    """Free what this process has kept of the files that it read."""
-    plain_csv.forget_blocks()
-    r_data.opened.cache_clear()
+@contextmanager
+def keeping_rows() -> Iterator[None]:
+    """Free, when the block ends, what this process has kept of the files that it read."""
+    try:
+        yield
+    finally:
+        plain_csv.forget_blocks()
+        r_data.opened.cache_clear()
 
 
 def _as_in_table(part: Part, member: Member) -> Part:

@@ -1,12 +1,13 @@
 """Counts the rows of CSV files, and finds what each of their columns holds."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
 import polars as pl
 
+from bigms.runtime.tasks import call_each
 from bigms.sources import csv, plain_csv
 from bigms.sources.guesses import Reading, settle
 from bigms.sources.parts import Part
@@ -90,11 +91,7 @@ def _of_numbers(values: pl.Series) -> TextProfile:
     )
 
 
-def in_turn(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> list[Any]:
-    return [function(*arguments) for arguments in calls]
-
-
-def profile_files(requests: Sequence[Request], run: Mapper = in_turn) -> list[FileProfile]:
+def profile_files(requests: Sequence[Request], run: Mapper = call_each) -> list[FileProfile]:
     """Profile plain files block by block, and the others as a whole."""
     if sum(request.part.file.size for request in requests) < FEWEST_COMPILED_BYTES:
         return list(map(profile_text, requests))
