@@ -53,7 +53,10 @@ def minimize_in_batch(polytope: Polytope, costs: Floats) -> tuple[Floats, Bools]
 def index_bounds(
     polytope: Polytope, targets: Floats, minimize: Minimizer = minimize_in_batch
 ) -> tuple[Floats, Floats]:
-    """The least and greatest index of each row of regressors. Ends within rounding are 0."""
+    """Find the least and greatest x′b over the polytope, for each row x of regressors.
+
+    Ends within rounding are 0.
+    """
     if polytope.floors.any():
         targets = np.where(np.abs(targets) <= polytope.floors, 0.0, targets)
     costs, position = _distinct_rows(targets[:, 1:] * polytope.conversion)
@@ -67,7 +70,7 @@ def index_bounds(
 
 
 def union_bounds(polytopes: Iterable[Polytope], targets: Floats) -> Floats:
-    """The least and greatest index of each row of regressors, over several polytopes."""
+    """Find the least and greatest index of each row of regressors, over several polytopes."""
     ends = np.array(
         [_ends(p.matrix, p.rhs, p.sizes, np.array(p.scale), p.floors, targets) for p in polytopes]
     )
@@ -75,7 +78,7 @@ def union_bounds(polytopes: Iterable[Polytope], targets: Floats) -> Floats:
 
 
 def deciding_bounds(polytopes: Collection[Polytope], targets: Floats) -> Floats:
-    """The same where the bounds give a label, and −inf and inf where they straddle zero.
+    """Find the bounds where they give a label, and −inf and inf where they straddle zero.
 
     Two coefficient vectors that fit, and give a target opposite signs, prove that it is open. A
     few such witnesses serve most open targets, which then need no program of their own.

@@ -41,12 +41,13 @@ class Estimates(NamedTuple):
 
     @property
     def chance(self) -> Floats:
+        """The chance 1 / (1 + exp(−log-odds)) of each target."""
         return np.asarray(scipy.special.expit(self.log_odds))
 
 
 @dataclass(frozen=True)
 class FlexibleBand:
-    """The band is the log-odds ± critical · √(variance + roughness)."""
+    """A band around the flexible fit: the log-odds ± critical · √(variance + roughness)."""
 
     tau: float
     critical: float
@@ -60,11 +61,11 @@ class FlexibleBand:
         return self.critical == np.inf
 
     def index(self, estimates: Estimates) -> Floats:
-        """The log-odds less logit τ."""
+        """Give the log-odds less logit τ."""
         return np.asarray(estimates.log_odds - scipy.special.logit(self.tau))
 
     def limits(self, estimates: Estimates) -> tuple[Floats, Floats]:
-        """The band around the index. It is infinite where the survey says too little."""
+        """Give the band around the index. It is infinite where the survey says too little."""
         is_open = estimates.is_unseen | estimates.is_outside | estimates.is_thin
         index = self.index(estimates)
         margin = self.critical * np.sqrt(estimates.variance + self.roughness)
@@ -72,12 +73,12 @@ class FlexibleBand:
         return np.where(is_open, -np.inf, lower), np.where(is_open, np.inf, upper)
 
     def chance_limits(self, estimates: Estimates) -> tuple[Floats, Floats]:
-        """The band around the chance."""
+        """Give the band around the chance."""
         lower, upper = scipy.special.expit(self.limits(estimates) + scipy.special.logit(self.tau))
         return lower, upper
 
     def signs(self, estimates: Estimates) -> Ints:
-        """1 above τ, −1 below it, and 0 where the band holds τ."""
+        """Give 1 above τ, −1 below it, and 0 where the band holds τ."""
         lower, upper = self.limits(estimates)
         return (lower > 0).astype(np.int8) - (upper < 0)
 
@@ -108,7 +109,7 @@ class FlexibleFit:
 
     @classmethod
     def failed(cls, reason: str) -> "FlexibleFit":
-        """A fit that estimates nothing."""
+        """Make a fit that estimates nothing."""
         none, basis = np.zeros(0), Basis([], np.zeros((0, 2), int))
         people = People(np.zeros((0, 0)), none, np.zeros(0, int))
         roughness = Roughness(none, none, none, none, none)
@@ -126,6 +127,7 @@ class FlexibleFit:
 
     @property
     def variables(self) -> list[str]:
+        """The names of its covariates."""
         return [variable.name for variable in self.basis.variables]
 
     def estimate(self, values: pl.DataFrame) -> Estimates:
@@ -205,7 +207,7 @@ class FlexibleFit:
         return {name: value for name, value in vars(self).items() if name != "_draws"}
 
     def effects(self, alpha: float) -> pl.DataFrame:
-        """The population's mean chance with one variable set to each of its levels or deciles.
+        """Give the population's mean chance with one variable set to each of its levels or deciles.
 
         The intervals are pointwise.
         """

@@ -75,6 +75,7 @@ class Variable:
 
     @property
     def name(self) -> str:
+        """The covariate's name."""
         return self.values.name
 
     @property
@@ -83,7 +84,7 @@ class Variable:
         return not self.is_number or len(self.values) <= 2
 
     def locate(self, given: pl.Series) -> Floats:
-        """Each value's row in `features`, with a fraction between knots; NaN if it has none."""
+        """Find each value's row in `features`, with a fraction between knots; NaN if none."""
         if self.is_number:
             numbers = given.cast(pl.Float64).to_numpy()
             if len(knots := self.values.to_numpy()) > 2 and len(numbers) > loops.FEWEST_ROWS:
@@ -165,6 +166,7 @@ class Basis:
 
     @property
     def n_columns(self) -> int:
+        """The number of columns of Z, dense and sparse."""
         return len(self.factors) + sum(len(v.values) for v in self.variables if v.is_sparse)
 
     @cached_property
@@ -173,7 +175,7 @@ class Basis:
         return Basis([replace(v, is_sparse=False) for v in self.variables], self.factors)
 
     def locate(self, values: pl.DataFrame) -> Floats:
-        """The rows' positions in each variable's table. Shape: variables × rows."""
+        """Find the rows' positions in each variable's table. Shape: variables × rows."""
         return np.array([v.locate(values.get_column(v.name)) for v in self.variables])
 
     @cached_property
@@ -194,7 +196,7 @@ class Basis:
             yield rows, self.columns(positions[:, rows], positions.shape[1] > loops.FEWEST_ROWS)
 
     def columns(self, positions: Floats, is_compiled: bool = False) -> "Columns":
-        """The matrix Z of some rows."""
+        """Build the matrix Z of some rows."""
         table, first_rows, first_features, _ = self.layout
         if is_compiled:
             dense = np.empty((positions.shape[1], len(self.factors)))
@@ -211,14 +213,14 @@ class Basis:
         return Columns(dense, levels, self.n_columns)
 
     def times(self, positions: Floats, coefficients: Floats) -> Floats:
-        """Z·β, for one vector of coefficients or a matrix of them."""
+        """Compute Z·β, for one vector of coefficients or a matrix of them."""
         product = np.empty((positions.shape[1], *coefficients.shape[1:]))
         for rows, columns in self.slices(positions):
             product[rows] = columns.times(coefficients)
         return product
 
     def totals(self, positions: Floats, values: Floats, unit: Ints, n_units: int) -> Floats:
-        """Σ value·z over the rows of each unit. Shape: units × columns."""
+        """Compute Σ value·z over the rows of each unit. Shape: units × columns."""
         totals = np.zeros((n_units, self.n_columns))
         for rows, columns in self.slices(positions):
             columns.add_to(totals, values[rows], unit[rows])
@@ -226,7 +228,7 @@ class Basis:
 
 
 def nearest(position: Floats) -> Ints:
-    """The level, or the nearest knot. Halfway is the upper one, whatever the rounding."""
+    """Round a position to its level or knot. Halfway is the upper one, whatever the rounding."""
     return (position + (0.5 + 1e-9)).astype(int)
 
 
@@ -239,13 +241,14 @@ class Columns(NamedTuple):
     n_columns: int
 
     def times(self, coefficients: Floats) -> Floats:
+        """Compute Z·β."""
         product = self.dense @ coefficients[: self.dense.shape[1]]
         for level in self.levels:
             product += coefficients[level]
         return product
 
     def total(self, values: Floats) -> Floats:
-        """Σ value·z."""
+        """Compute Σ value·z over the rows."""
         total = np.zeros(self.n_columns)
         total[: self.dense.shape[1]] = values @ self.dense
         for level in self.levels:
@@ -274,7 +277,7 @@ class Columns(NamedTuple):
             self.add_to(products, weight, level)
 
     def variances(self, covariance: Floats) -> Floats:
-        """z′Vz for each row."""
+        """Compute z′Vz for each row."""
         width = self.dense.shape[1]
         half = self.dense @ covariance[:width, :width]
         for level in self.levels:
@@ -286,7 +289,7 @@ class Columns(NamedTuple):
 
 
 def symmetric(products: Floats) -> Floats:
-    """The symmetric matrix with this lower triangle."""
+    """Build the symmetric matrix with this lower triangle."""
     return np.where(np.tri(len(products), dtype=bool), products, products.T)
 
 

@@ -48,10 +48,11 @@ class Boxes:
 
     @property
     def n_boxes(self) -> int:
+        """The number of boxes that the cuts make."""
         return 1 + sum(int(np.isfinite(cuts).sum()) for cuts in self.cuts)
 
     def find(self, points: Sequence[Floats]) -> Ints:
-        """Each point's box, from its place on each axis."""
+        """Find each point's box, from its place on each axis."""
         box: Ints = np.zeros(len(points[0]), int)
         for axis, cuts in zip(self.axes, self.cuts, strict=True):
             box = _descend(box, points[axis], cuts)
@@ -84,7 +85,7 @@ class Roughness(NamedTuple):
         return cls(bins * _BIN, *sums)
 
     def quantiles(self, threshold: float, count: int) -> Floats:
-        """Evenly spaced quantiles of the posterior of the roughness near some log-odds."""
+        """Give evenly spaced quantiles of the posterior of the roughness near some log-odds."""
         near = np.exp(-0.5 * ((self.log_odds - threshold) / _WINDOW) ** 2) + 1e-6
         log_density = np.log(_MISFITS) - _MISFITS / _USUAL_MISFIT
         if (pairs := near @ self.pairs) > 0:
@@ -122,11 +123,12 @@ class Calibration(NamedTuple):
 
     @classmethod
     def of(cls, sums: Floats) -> "Calibration":
+        """Keep those bins of `sums` that hold any rows."""
         (kept,) = np.nonzero(sums[1])
         return cls((kept + 0.5) * _FINE_BIN - _FARTHEST, *sums[:, kept])
 
     def shift(self, threshold: float) -> float:
-        """How far from some log-odds the fit's may be where the outcomes' own cross them.
+        """Estimate how far the fit's log-odds may be from a value where the outcomes' own cross it.
 
         It is zero unless the residuals there are clearly off zero.
         """

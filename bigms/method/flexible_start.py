@@ -70,10 +70,12 @@ class Priors:
 
     @classmethod
     def first(cls, blocks: list[Block]) -> "Priors":
+        """Give each block the prior variance that a fit starts from."""
         return cls(blocks, np.array([_FIRST_PRIORS[b.kind] ** 2 / b.n_pairs for b in blocks]))
 
     @property
     def precision(self) -> Floats:
+        """The inverse of each coefficient's prior variance."""
         return np.repeat(1 / self.variances, [block.size for block in self.blocks])
 
     def updated(self, coefficients: Floats, inverse: Floats) -> "Priors":

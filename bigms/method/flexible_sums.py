@@ -68,6 +68,7 @@ class Rates(NamedTuple):
     """For the variables that have rare values."""
 
     def of(self, positions: Floats) -> Floats:
+        """Give each row's chance of being taken: the highest that any of its values has."""
         rate = np.full(positions.shape[1], self.least)
         for variable, rates in self.of_values.items():
             np.maximum(rate, rates[nearest(positions[variable])], out=rate)
@@ -75,6 +76,7 @@ class Rates(NamedTuple):
 
     @classmethod
     def taking(cls, least: float, of_values: dict[int, Floats]) -> "Rates":
+        """Cap the rates at 1, and drop the variables that never raise them."""
         least = min(least, 1.0)
         return cls(
             least, {j: r.clip(max=1) for j, r in of_values.items() if least < min(r.max(), 1)}
@@ -82,7 +84,7 @@ class Rates(NamedTuple):
 
 
 def taken(hashes: Words, rate: Floats) -> Ints:
-    """The rows that a sample with these rates takes."""
+    """Choose the rows that a sample with these rates takes."""
     return np.flatnonzero(hashes <= rate * 2.0**64)
 
 

@@ -56,6 +56,8 @@ Case = list[list[Fit]]
 
 
 class Labelled(NamedTuple):
+    """One batch of targets, labelled in one scenario."""
+
     scenario: int
     columns: dict[str, Any]
     """Those of the targets table, without the user's."""
@@ -86,6 +88,7 @@ class Findings(NamedTuple):
 
 
 def cases_of(fitted: Fitted) -> list[Case]:
+    """Group the scenarios whose fits all have the same solutions, so that they share their work."""
     cases: dict[Hashable, Case] = {}
     for fits in fitted.by_scenario:
         cases.setdefault(tuple(fit.solution.problem for fit in fits), []).append(fits)
@@ -145,6 +148,7 @@ class Labeller:
 
     @classmethod
     def of(cls, fitted: Fitted) -> "Labeller":
+        """Build the labeller for a run's fits."""
         job, groups = fitted.job, fitted.groups
         return cls(
             GroupFormulas.of(fitted.keys, groups),
@@ -156,7 +160,7 @@ class Labeller:
         )
 
     def without_id(self) -> "Labeller":
-        """The same, with draws that depend on a target's variables alone."""
+        """Return a labeller whose draws depend on a target's variables alone."""
         return replace(self, decision=self.decision.model_copy(update={"id": None}))
 
     def slices(self, n_rows: int) -> list[slice]:
@@ -207,6 +211,7 @@ class Labeller:
         ]
 
     def draws(self, values: pl.DataFrame) -> Floats | None:
+        """Draw each target's number for the random rule; None under any other rule."""
         if self.decision.rule != "randomize":
             return None
         names = (
@@ -341,7 +346,7 @@ def _weights(
 
 
 def cell_bounds(group: Group, polytopes: Mapping[int, Polytope]) -> Floats:
-    """The bounds that hold for every point of each cell."""
+    """Find the bounds that hold for every point of each cell."""
     if group.has_exact_cells:
         return union_bounds(polytopes.values(), group.constraints.regressors[0])
     ends = np.tile([[-np.inf], [np.inf]], (len(polytopes), 1, group.moments.n_cells))
@@ -353,7 +358,10 @@ def cell_bounds(group: Group, polytopes: Mapping[int, Polytope]) -> Floats:
 
 
 def weigh_cells(group: Group, fits: list[Fit], job: Job) -> list[Floats]:
-    """The weight behind each of SHARES, labelling whole cells. The fits share one solution."""
+    """Add up the weight behind each of SHARES, labelling whole cells.
+
+    The fits share one solution.
+    """
     draws, polytopes = None, fits[0].solution.polytopes
     if job.decision.rule == "randomize":
         ends = job.model.interval_columns

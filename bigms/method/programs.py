@@ -65,7 +65,7 @@ class Program:
         )
 
     def minimize(self, cost: Floats) -> Floats | None:
-        """An optimal point, or None if the cost is unbounded below."""
+        """Find an optimal point, or None if the cost is unbounded below."""
         highs = self._highs
         _check(highs.changeColsCost(len(cost), self._columns, cost / (np.linalg.norm(cost) or 1)))
         # The first try starts from the last basis, which can drift; the others start cold.
@@ -91,6 +91,7 @@ class Program:
         )
 
     def replace_last_row(self, row: Floats, rhs: float) -> None:
+        """Change the last constraint, keeping the basis for a warm start."""
         self._matrix[-1], self._rhs[-1] = row, rhs
         last = len(self._rhs) - 1
         for column, value in enumerate(row):
@@ -98,11 +99,12 @@ class Program:
         _check(self._highs.changeRowBounds(last, rhs, np.inf))
 
     def tight_rows(self) -> Ints:
-        """The constraints in the last optimal basis."""
+        """List the constraints in the last optimal basis."""
         status = self._highs.getBasis().row_status
         return np.flatnonzero([state != highspy.HighsBasisStatus.kBasic for state in status])
 
     def multipliers(self) -> Floats:
+        """Give each constraint's dual value at the last optimum, without its sign."""
         return np.asarray(np.abs(self._highs.getSolution().row_dual))
 
     def _holds(self, point: Floats) -> bool:
@@ -111,6 +113,8 @@ class Program:
 
 
 class HittingSets:
+    """An integer program for the cheapest set of items that meets every required set."""
+
     def __init__(self, costs: Floats, leads: Ints) -> None:
         """Choosing an item in `leads` means choosing the next item too."""
         self._highs = highspy.Highs()
@@ -131,6 +135,7 @@ class HittingSets:
         )
 
     def require(self, items: Ints) -> None:
+        """Require at least one of these items."""
         _check(
             self._highs.addRow(1, np.inf, len(items), items.astype(np.int32), np.ones(len(items)))
         )

@@ -45,7 +45,7 @@ class BasisPool:
         self._clear()
 
     def minimize(self, costs: Floats) -> tuple[Floats, Ints]:
-        """For each unit cost, an optimal point, and a status that is negative if there is none."""
+        """Find each unit cost's optimal point, and a status that is negative if there is none."""
         n_costs, width = costs.shape
         points, status = np.zeros_like(costs), np.full(n_costs, UNSOLVED)
         if len(self._first_basis) != width:

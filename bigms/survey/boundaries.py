@@ -186,7 +186,7 @@ def _start(sample: Sample, estimator: Estimator, tau: float) -> Iterate:
 
 
 def no_finite_value(rows: pl.DataFrame) -> InputError:
-    """The error for used rows that the formula cannot score."""
+    """Make the error for used rows that the formula cannot score."""
     return InputError(
         f"model.index has no finite value where {describe_cell(rows.row(0, named=True))}.",
         "Change the formula, or leave such rows out with data.where. If the formula makes a rare "

@@ -89,6 +89,7 @@ class Driver:
             self._finish(plan, {f: row_pass for f, row_pass in ready if f not in self._results})
 
     def folder_of(self, plan: RowPlan, row_pass: RowPass[Any]) -> str:
+        """Name the folder for a pass's partial results: in the checkpoint, or else in scratch."""
         # An expression that reads the clock gives other rows tomorrow.
         is_kept = self.root and not plan.operations & CLOCK
         root = f"{self.root}/v{FORMAT_VERSION}" if is_kept else self.scratch

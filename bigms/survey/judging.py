@@ -73,6 +73,7 @@ class Jury:
 
     @property
     def n_domains(self) -> int:
+        """The number of groups to report, which is 1 without any."""
         return max(len(self.domains), 1)
 
     def parts(self, batch: Batch) -> list[Batch]:

@@ -32,12 +32,12 @@ def factorize(keys: pl.DataFrame) -> tuple[Ints, pl.DataFrame]:
 
 
 def factorize_units(keys: pl.DataFrame, n_items: int) -> tuple[Ints, pl.DataFrame]:
-    """As `factorize`, but with no key columns all items are in one unit."""
+    """Number rows as `factorize` does; with no key columns, all are in one unit."""
     return factorize(keys) if keys.width else (np.zeros(n_items, np.int32), one_unit())
 
 
 def one_unit() -> pl.DataFrame:
-    """The keys of a table whose only unit is the whole survey."""
+    """Make the keys of a table whose only unit is the whole survey."""
     return pl.DataFrame({"all": [0]})
 
 

@@ -158,7 +158,7 @@ def strata_to_survey(table: Sums, design: SurveyDesign, copies: int = 1) -> Sums
 
 
 def fpc_of(strata: pl.DataFrame) -> Floats | None:
-    """Each stratum's value of data.fpc, if the job has that."""
+    """Give each stratum's value of data.fpc, if the job has that."""
     return strata[FPC].to_numpy() if FPC in strata.columns else None
 
 
@@ -180,7 +180,7 @@ class _CellTotals:
 
 
 def cell_moments(survey: Sums, design: SurveyDesign) -> tuple[pl.DataFrame, Moments, Shifts]:
-    """The sorted cells, their moments and their replicates' shifts, from the survey's sums."""
+    """Turn the survey's sums into sorted cells, their moments and their replicates' shifts."""
     cells = survey.cells[survey.cell].with_row_index("position").sort(survey.cells.columns)
     order = cells["position"].to_numpy()
     by_cell = {name: values[order] for name, values in survey.values.items()}

@@ -61,6 +61,7 @@ class PointSample(RowPass[Sampled]):
 
     @classmethod
     def of(cls, plan: RowPlan, index: Index, n_rows: int) -> "PointSample":
+        """Plan to keep every point of a small survey, and a sample of a large one's."""
         if n_rows <= (_FEWEST_IN_A_GROUP if plan.by else MOST_POINTS):
             return cls(None, [])
         names = index.leveled(plan.schema_of(plan.values))

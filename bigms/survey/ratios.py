@@ -56,13 +56,13 @@ class Ratios(NamedTuple):
 
     @classmethod
     def means(cls, n_cells: int) -> "Ratios":
-        """Each cell's share of ones."""
+        """Define each cell's share of ones as a ratio."""
         each = np.arange(n_cells)
         return cls(each, each, np.tile([0.0, 1.0], (n_cells, 1)), np.ones((n_cells, 2)))
 
 
 class Estimates(NamedTuple):
-    """NaN where a denominator is zero. Imputations are pooled by Rubin's rules."""
+    """Estimated ratios, pooled over imputations by Rubin's rules; NaN for a denominator of 0."""
 
     estimate: Floats
     std_error: Floats

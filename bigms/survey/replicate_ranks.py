@@ -65,7 +65,7 @@ def replicate_patterns(plan: RowPlan, sums: CellSums) -> Steps[dict[int, Floats]
 
 
 def replicate_df(patterns: dict[int, Floats], partner: Ints) -> Floats:
-    """That of each cell together with its partner; infinite where either has no patterns."""
+    """Give each cell's df together with its partner; infinite where either has no patterns."""
     df = np.full(len(partner), np.inf)
     for cell in (cell for cell in patterns if partner[cell] in patterns):
         both = np.vstack([patterns[each] for each in {cell, partner[cell]}])

@@ -22,7 +22,7 @@ from bigms.survey.sums import Sums, total_by
 
 
 class Residuals(NamedTuple):
-    """The sampled areas."""
+    """The areas that the survey sampled, with their sums."""
 
     keys: pl.DataFrame
     n_rows: Floats

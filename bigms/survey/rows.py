@@ -48,6 +48,7 @@ class Bins:
     edges: list[float]
 
     def ends(self) -> list[pl.Expr]:
+        """The lower and upper edge of each row's bin, as expressions."""
         value, edges = pl.col(self.key), pl.Series(self.edges, dtype=pl.Float64)
         position = pl.lit(edges[1:-1]).search_sorted(value.fill_null(0), side="right")
         return [
@@ -56,6 +57,7 @@ class Bins:
         ]
 
     def require_inside(self, values: pl.Series, path: str) -> None:
+        """Refuse values outside the outer edges."""
         for value in cast("list[float]", [values.min(), values.max()] if len(values) else []):
             if not self.edges[0] <= value <= self.edges[-1]:
                 raise InputError(
@@ -101,6 +103,7 @@ class RowPlan:
     """Each stratum's weight, where it comes from data.fpc."""
 
     def query(self, rows: pl.LazyFrame) -> pl.LazyFrame:
+        """Clean rows as read, derive columns, and select what passes need under fixed names."""
         watched = {as_read(name): column(name) for name in self.watched}
         rows = self.reader.clean(rows).with_columns(**watched)
         for step in self.derive:
@@ -126,9 +129,11 @@ class RowPlan:
 
     @property
     def batch_rows(self) -> int:
+        """The rows in a batch, which are fewer with many replicate weights."""
         return BATCH_ROWS // (1 + len(self.replicates) // _REPLICATES_PER_BATCH)
 
     def batches(self, piece: Piece) -> Iterator[pl.DataFrame]:
+        """Read a piece, and yield batches of its rows as `query` gives them."""
         size, group = self.batch_rows, max(piece.part.row_groups, default=0)
         if 0 < group <= 1.5 * size and len(piece.members) == 1:
             # Polars would decode a row group again for each batch that has a part of it.
@@ -140,13 +145,14 @@ class RowPlan:
             yield batch.rechunk() if len(piece.members) > 1 else batch
 
     def schema_of(self, names: Mapping[str, str]) -> dict[str, pl.DataType]:
-        """The types of `values` or of `cells`, under the user's names."""
+        """Give the types of `values` or of `cells`, under the user's names."""
         read = self.reader.schema | dict.fromkeys(self.joined, pl.UInt8())
         schema = self.query(pl.LazyFrame(schema=read)).collect_schema()
         return {name: schema[key] for key, name in names.items()}
 
     @property
     def outcomes(self) -> dict[str, str]:
+        """The outcome or each plausible value, by its name in a batch."""
         return _outcome_keys(self.data)
 
     @property
@@ -163,25 +169,27 @@ class RowPlan:
             yield rows.with_columns(outcome=rows[key], **numbered) if numbered else rows
 
     def covariates(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """The values in a batch, under the user's names."""
+        """Select a batch's covariates, under the user's names."""
         return pl.DataFrame([rows[key].alias(name) for key, name in self.values.items()])
 
     @property
     def is_weighted(self) -> bool:
+        """Whether the rows have a weight."""
         return "weight" in self.outputs
 
     def weights(self, rows: pl.DataFrame) -> Floats:
+        """Give each row's weight, or 1 if the job has none."""
         return rows["weight"].to_numpy() if self.is_weighted else np.ones(rows.height)
 
     def with_cells(self, model: Model, variables: Sequence[str], is_pooled: bool) -> "RowPlan":
-        """The same rows, in the cells of a model whose bins have their edges."""
+        """Plan the same rows, in the cells of a model whose bins have their edges."""
         cells, bins = _cell_keys(model, variables)
         if is_pooled:
             cells, bins = _numbered("cell", model.by or [POOLED]), []
         return replace(self, cells=cells, bins=bins, is_pooled=is_pooled)
 
     def without_design(self) -> "RowPlan":
-        """The same used rows, without reading the columns of strata, clusters and replicates."""
+        """Plan the same used rows, without reading strata, clusters and replicates."""
         if self.joined:
             # A row is not used if a lookup has no such column for it.
             return self
@@ -191,6 +199,7 @@ class RowPlan:
 
     @property
     def expressions(self) -> dict[str, Any]:
+        """The job's SQL that the rows depend on, as `settings` records it."""
         derived = (step.meta.output_name() for step in self.derive)
         return {
             "expressions": [
@@ -242,7 +251,7 @@ class RowPlan:
 
 
 def as_read(name: str) -> str:
-    """The name in a batch of a watched column, as it was before data.derive."""
+    """Give the name in a batch of a watched column, as it was before data.derive."""
     return f"{name} as read"
 
 

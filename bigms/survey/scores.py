@@ -210,7 +210,7 @@ def _square_clusters(
 
 
 def parted(numbers: Ints) -> Iterable[tuple[int, Ints]]:
-    """Each number that occurs, with its places."""
+    """Pair each number that occurs, with its places."""
     order, starts = counting_sort(numbers.astype(np.int32), int(numbers.max(initial=0)) + 1)
     return ((n, order[starts[n] : starts[n + 1]]) for n in np.flatnonzero(np.diff(starts)).tolist())
 

@@ -40,6 +40,7 @@ class Screened(NamedTuple):
 
 
 def screen(rows: pl.DataFrame, plan: RowPlan, piece: Piece) -> Screened:
+    """Refuse a batch's faulty values, mark its used rows, and count the others by cause."""
     ids = list(_ids(plan))
     for key, test in _faults(rows, plan).items():
         if rows.select(test.any()).item():
@@ -78,6 +79,7 @@ def screen(rows: pl.DataFrame, plan: RowPlan, piece: Piece) -> Screened:
 
 
 def screened_batches(plan: RowPlan, pieces: Iterable[Piece]) -> Iterator[Screened]:
+    """Read the pieces, and yield each batch once it is screened."""
     for bundle in plan.reader.bundled(pieces, plan.batch_rows):
         batches = None
         if len(bundle.members) > 1:
@@ -97,10 +99,12 @@ def used_rows(plan: RowPlan, pieces: Iterable[Piece]) -> Iterator[pl.DataFrame]:
 
 
 def causes_for(data: Data) -> list[str]:
+    """List the causes for which this job can leave a row out."""
     return [cause for cause in CAUSES if data.join or cause not in _JOIN_CAUSES]
 
 
 def describe_left_out(left_out: Mapping[str, int]) -> str:
+    """Say how many rows were left out for each cause."""
     return ", ".join(f"{left_out[c]:,} {text}" for c, text in CAUSES.items() if left_out.get(c))
 
 

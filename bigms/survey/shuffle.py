@@ -67,6 +67,8 @@ def reduce_to_cells(
 
 
 class StratumSizes(NamedTuple):
+    """The strata, and the number of sampled units in each."""
+
     keys: pl.DataFrame
     n_units: Floats
 
@@ -88,6 +90,7 @@ class Strata:
 
     @cached_property
     def sizes(self) -> StratumSizes:
+        """Each stratum's units in one imputation, in the order of the keys."""
         found = self.stages.map([self.plan], _sizes, [(0, bucket) for bucket in self.buckets])
         n_units = np.concatenate([sizes.n_units for sizes in found])
         if (n_units % self.copies).any():

@@ -46,6 +46,7 @@ class Slice:
     marks: Mapping[str, str] = field(default_factory=dict)
 
     def read(self) -> Sums:
+        """Read these units' sums back, and raise DamagedSums if the tables do not agree."""
         with _reading_back(self.stem):
             cells, cell_values = _keys_and_totals(self._read("cells", (0, 2**62)))
             units, unit_values = _keys_and_totals(self._read("groups", self.units))
@@ -61,6 +62,7 @@ class Slice:
         return Sums(cells, units, cell, unit, values, cell_values, unit_values)
 
     def read_units(self) -> pl.DataFrame:
+        """Read only the units' keys."""
         with _reading_back(self.stem):
             return _keys_and_totals(self._read("groups", self.units))[0]
 
@@ -103,18 +105,22 @@ class Stored:
 
     @property
     def size(self) -> int:
+        """The number of its units and entries together."""
         return self.unit_edges[-1] + self.entry_edges[-1]
 
     @property
     def files(self) -> list[str]:
+        """The paths of its files."""
         return [f"{self.stem}.{table}.parquet" for table in _TABLES]
 
     def slots(self, first: int, stop: int) -> Slice | None:
+        """Select the units in a range of slots; None if there are none."""
         units = (self.unit_edges[first], self.unit_edges[stop])
         entries = (self.entry_edges[first], self.entry_edges[stop])
         return Slice(self.stem, units, entries, self.marks) if units[0] < units[1] else None
 
     def is_readable(self) -> bool:
+        """Whether all of it can be read back intact."""
         try:
             Slice(self.stem, (0, self.unit_edges[-1]), (0, self.entry_edges[-1]), self.marks).read()
         except DamagedSums:
@@ -141,13 +147,16 @@ class StoredFrame:
 
     @property
     def files(self) -> list[str]:
+        """The path of its file, as a list."""
         return [f"{self.stem}.{self.name}.parquet"]
 
     def read(self, first: int = 0, stop: int = -1) -> pl.DataFrame:
+        """Read the rows of some consecutive ranges, or all of them."""
         with _reading_back(self.stem):
             return _read(self.stem, self.name, self.mark, (self.edges[first], self.edges[stop]))
 
     def is_readable(self) -> bool:
+        """Whether all of it can be read back intact."""
         try:
             self.read()
         except DamagedSums:

@@ -58,7 +58,7 @@ class Sums:
         return replace(self, values=_named(np.ones(len(self)), weight, ones, *squares))
 
     def added(self) -> "Sums":
-        """The table with one entry for each pair."""
+        """Add up the entries, so that each pair of a cell and a unit has one."""
         entry = self.unit.astype(np.int32)
         firsts = refine(entry, self.units.height, self.cell.astype(np.int64))
         places, items = entry.astype(np.intp), self.expanded().values.items()

@@ -18,7 +18,7 @@ class Tally(RowPass[pl.DataFrame]):
     name, stage = "tally", "scan"
 
     def sums(self, plan: RowPlan) -> dict[str, pl.Expr]:
-        """Further values to add up, by name."""
+        """Give further values to add up, by name."""
         return {}
 
     def chunk(self, batch: Batch) -> Iterator[Partial]:

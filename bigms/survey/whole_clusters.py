@@ -51,7 +51,7 @@ class Runs(NamedTuple):
 
 
 def unproven(whole: Sequence[StoredFrame], others: Sequence[Stored], stages: Stages) -> set[str]:
-    """The stems of those fingerprints that occur again, there or among the other clusters."""
+    """Find the stems of fingerprints that occur again, there or among the other clusters."""
     if not whole:
         return set()
     total = sum(frame.edges[-1] for frame in whole) + sum(t.unit_edges[-1] for t in others)
