@@ -201,10 +201,12 @@ class Combined:
     @property
     def as_frames(self) -> dict[str, pl.DataFrame]:
         """The frames and the arrays, as they are stored and as `add` takes them back."""
-        arrays = self.arrays.values()
+        if not (arrays := self.arrays.values()):
+            return self.frames
         columns = [
             pl.Series("name", list(self.arrays)),
             pl.Series("shape", [list(np.shape(a)) for a in arrays], pl.List(pl.Int64)),
-            pl.Series("values", [pl.Series(np.ravel(a)) for a in arrays], pl.List(pl.Float64)),
+            # From a list of series, Polars would copy the values one by one.
+            pl.concat([pl.Series("values", np.ravel(a), pl.Float64).implode() for a in arrays]),
         ]
-        return self.frames | ({ARRAYS: pl.DataFrame(columns)} if arrays else {})
+        return self.frames | {ARRAYS: pl.DataFrame(columns)}
