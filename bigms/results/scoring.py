@@ -35,7 +35,7 @@ SCORED_ROWS = 1 << 19
 _SOLVED_ROWS, _LOOKED_AT = 1 << 17, 1 << 16
 T = TypeVar("T")
 # Past this many targets the memory is cleared, so that it stays flat.
-_MOST_REMEMBERED, _MOSTLY_DISTINCT = 1 << 20, 0.9
+_MOST_REMEMBERED, _MOSTLY_DISTINCT = 1 << 20, 0.98
 # These are several times quicker to gather and to write than text.
 _ENUMS: dict[Any, pl.DataType] = {
     "region": pl.Enum(get_args(RegionName)),
