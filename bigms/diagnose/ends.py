@@ -35,7 +35,7 @@ class End:
     value: float
     cells: Ints
     limits: list[Limit]
-    """With the cells, enough to give this end. Both are empty if it is infinite."""
+    """The bounds that, with the cells, give this end. Both are empty if it is infinite."""
 
 
 @dataclass(frozen=True)

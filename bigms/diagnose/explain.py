@@ -27,7 +27,7 @@ _MOST_SHOWN = 10
 
 @dataclass(frozen=True)
 class Explanation:
-    """Cells are numbered within the target's group."""
+    """Why one target has its label, or none. Cells are numbered within its group."""
 
     target: Target
     fit: Fit
@@ -36,10 +36,10 @@ class Explanation:
     """How far from τ each cell's mean must be for a sign, with its present half-width."""
     reason: str = "rejected"
     label: int | None = None
-    """Also None for a draw whose decision.id was not given."""
+    """None if it has no label, or has a draw whose decision.id was not given."""
     basis: str | None = None
     bounds: tuple[float, float] | None = None
-    """Those of the targets table."""
+    """Its bounds in the targets table."""
     estimate: float | None = None
     chances: tuple[float, ...] | None = None
     """The estimate, and the ends of its band."""

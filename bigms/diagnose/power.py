@@ -61,10 +61,10 @@ class Power:
     n_targets: int
     n_sampled: int
     observed: Shares
-    """From the run's own signs, before any model.on_conflict."""
+    """The shares under the run's own signs, before any model.on_conflict."""
     by_factor: dict[float, Shares]
     floor: Shares
-    """From the true signs, as an unlimited sample would find them."""
+    """The shares under the true signs, as an unlimited sample would find them."""
 
 
 def parse_factors(text: str) -> list[float]:
@@ -193,9 +193,9 @@ def _ratio(parts: Floats, wholes: Floats) -> SimulatedShare:
 @dataclass(frozen=True)
 class SampledTargets:
     regressors: list[Floats]
-    """For each group."""
+    """The sampled targets' regressors, for each group."""
     n_scorable: int
-    """In the whole run."""
+    """The targets that can be scored in the whole run."""
 
     @property
     def size(self) -> int:

@@ -57,7 +57,7 @@ class GroupRisk:
 
     @property
     def global_bound(self) -> float:
-        """On the probability that any sign is not the true one, and so that any label differs."""
+        """A bound on the chance that any sign is untrue, and so that any label differs."""
         return min(self.wrong_sign + self.lost_sign, 1.0)
 
 
@@ -85,7 +85,7 @@ class Risk:
     independent: bool
     """Whether the cells cannot share clusters."""
     groups: list[GroupRisk]
-    """All of them, or only the target's."""
+    """The bounds for every group, or only for the target's."""
     target: TargetRisk | None
     """None without a target, or if the true signs do not fit."""
 

@@ -63,7 +63,7 @@ class Target:
     """One point that a user asks about, placed in its group."""
 
     values: dict[str, Any]
-    """Those of model.by and of the index's variables."""
+    """Its values of model.by and of the index's variables."""
     group: int
     regressors: Floats
     row: pl.DataFrame

@@ -28,7 +28,7 @@ class Truth:
     """The cell means that a diagnostic takes as true."""
 
     means: Floats
-    """For every cell of the run, in order."""
+    """The true mean of every cell of the run, in order."""
     source: str | None
     """Where the hypothesis came from; None for the plug-in."""
 

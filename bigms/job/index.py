@@ -23,7 +23,7 @@ class Index:
     """The parsed formula of model.index."""
 
     terms: list[Term]
-    """As written, without the intercept."""
+    """The terms as written, without the intercept."""
     parsed: Any = None
     """What formulaic made of it; None for a plain sum, which is evaluated without formulaic."""
     beyond_safe_set: str | None = None

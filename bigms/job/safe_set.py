@@ -48,7 +48,10 @@ class _Check:
         self.columns, self.local = columns, local
 
     def beyond(self, node: ast.AST, is_inner: bool) -> Iterator[ast.AST]:
-        """`is_inner` is for the body of a lambda or comprehension, which sees no columns."""
+        """Find code beyond the safe set.
+
+        `is_inner` is for the body of a lambda or comprehension, which sees no columns.
+        """
         children = list(ast.iter_child_nodes(node))
         match node:
             case ast.Name() | ast.Attribute() if self.is_listed(node):

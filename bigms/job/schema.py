@@ -108,6 +108,8 @@ EdgesOr = Annotated[list[float] | T | Literal["auto"], BeforeValidator(_edges)]
 
 
 class Section(BaseModel):
+    """A table of a job file: frozen, strict about types, and with no unknown keys."""
+
     model_config = ConfigDict(
         extra="forbid",
         frozen=True,

@@ -45,7 +45,7 @@ class AreaChances(NamedTuple):
     slope: Floats
     """The mean of p(1 − p)."""
     variance: Floats
-    """That of the mean, from the fit's error."""
+    """The variance of the mean, from the fit's error."""
     n_people: Floats
 
 

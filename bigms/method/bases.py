@@ -28,7 +28,7 @@ class Grounds(NamedTuple):
     scale: int
     """The sign assumed for the first coefficient; 0 if none is."""
     problem: Hashable
-    """The same for all fits that have these polytopes."""
+    """A key that is the same for all fits that have these polytopes."""
     polytopes: Mapping[int, Polytope]
     shown: list[int]
     """The polytopes that give the bounds, unless another leaves the target open."""

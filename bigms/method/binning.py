@@ -36,9 +36,9 @@ class Points:
     """The survey's distinct combinations of the covariates, or a sample of them, sorted."""
 
     values: pl.DataFrame
-    """Those of model.by, of the index's variables before any binning, and of model.cells."""
+    """The columns of model.by, of the index's variables before any binning, and of model.cells."""
     weight: Floats
-    """0 for a point that is there only to show a level that the sample missed."""
+    """Each point's weight; 0 if it is there only to show a level that the sample missed."""
     is_complete: bool
     n_rows: Ints | None = None
     """The used rows at each, in one imputation. None in a folder that is older than the column."""

@@ -63,9 +63,9 @@ class Solution:
     signs: Ints
     max_epsilon: float
     polytopes: dict[int, Polytope]
-    """By the group's variant, for those that the signs fit. Empty if the model is rejected."""
+    """The polytope of each variant that the signs fit. Empty if the model is rejected."""
     shown: list[int]
-    """Those that the tables' bounds come from. The others can only leave a target open."""
+    """The variants that the tables' bounds come from. The others can only leave a target open."""
     lower: Floats
     upper: Floats
     """The bounds of the combinations; NaN for all but the first if the signs do not fit."""
@@ -157,10 +157,10 @@ class Fit:
     log_p_value: float | None
     relaxation: Relaxation | None = None
     bases: tuple[Basis, ...] = ()
-    """Those of the region, in order."""
+    """The region's bases, in order."""
     check: Basis | None = None
     flexible: Flexible | None = None
-    """It gives chances in every scenario of a run that made a flexible fit."""
+    """The run's flexible fit, if it made one. It gives chances in every scenario."""
     cell_signs: Ints = field(default_factory=lambda: np.zeros(0, np.int8))
     """The signs that need no model. All are 0 unless the cells are exact."""
 
@@ -231,6 +231,7 @@ class Fit:
 
     @property
     def log_alpha_used(self) -> float:
+        """The logarithm of the α behind its signs, which relaxing may have lowered."""
         widened = self.relaxation.log_alpha if self.relaxation else None
         return math.log(self.scenario.alpha) if widened is None else widened
 
@@ -360,7 +361,7 @@ class Fitted:
     labels: Labels
     boundaries: Boundaries
     ranges: dict[str, list[float]] = field(default_factory=dict)
-    """Of the used rows' numeric covariates, where the run recorded them."""
+    """The ranges of the used rows' numeric covariates, where the run recorded them."""
     all_cells: pl.DataFrame | None = None
     """The survey's, if this has only some of its groups."""
 
@@ -418,6 +419,7 @@ class Fitted:
 
     @cached_property
     def keys(self) -> pl.DataFrame:
+        """The columns of model.by, with a row for each group."""
         return group_keys(self.cells, self.job.model.by)
 
     @property
@@ -427,9 +429,11 @@ class Fitted:
 
     @cached_property
     def logits(self) -> list[Logit]:
+        """Each group's logit on its cells, if the job asks for one."""
         return [fit_logit(*group.sums) for group in self.groups if self.job.model.logit]
 
     @property
     def by_scenario(self) -> list[list[Fit]]:
+        """The fits, as a list of all groups for each scenario."""
         n = len(self.groups)
         return [self.fits[start : start + n] for start in range(0, len(self.fits), n)]

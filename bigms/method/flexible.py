@@ -31,7 +31,7 @@ class Estimates(NamedTuple):
 
     log_odds: Floats
     variance: Floats
-    """Of the log-odds, without the roughness."""
+    """The variance of the log-odds, without the roughness."""
     is_unseen: Bools
     """A value is missing, or is a level that the fit never saw. The estimates are then NaN."""
     is_outside: Bools
@@ -101,7 +101,7 @@ class FlexibleFit:
     """The design's, with the smoothing's bias."""
     df: float
     is_thin: list[Bools]
-    """For each variable, by its values."""
+    """For each variable, which of its values are too thinly sampled."""
     roughness: Roughness
     calibration: Calibration
     people: People

@@ -171,7 +171,7 @@ class Basis:
 
     @cached_property
     def dense(self) -> "Basis":
-        """The same without the sparse columns."""
+        """This basis without its sparse columns."""
         return Basis([replace(v, is_sparse=False) for v in self.variables], self.factors)
 
     def locate(self, values: pl.DataFrame) -> Floats:

@@ -29,7 +29,7 @@ class Boxes:
 
     axes: list[int]
     cuts: list[Floats]
-    """At each depth, for each box; infinite if it is left whole."""
+    """Where each box is cut at each depth; infinite if it is left whole."""
 
     @classmethod
     def of(cls, points: Sequence[Floats], weight: Floats, axes: list[int], least: float) -> "Boxes":
@@ -69,7 +69,7 @@ class Roughness(NamedTuple):
 
     log_odds: Floats
     products: Floats
-    """Of residuals. Their expectation is `pairs` times the roughness."""
+    """Sums of products of residuals. Their expectation is `pairs` times the roughness."""
     pairs: Floats
     noise: Floats
     """The variance of `products` if nothing is missed."""

@@ -35,7 +35,7 @@ class Evidence(NamedTuple):
     """What a pass over the rows finds at a trial."""
 
     sums: list[RowSums]
-    """For each imputation."""
+    """The rows' sums, for each imputation."""
     variance: Floats | None = None
     """If the trial may be the last, the design's covariance of the gradient's dense part."""
     df: float = 0.0
@@ -50,7 +50,7 @@ class Unfinished:
     points: Points
     strongest: list[int]
     updates: int
-    """Of the priors, after a pass that cannot be the last."""
+    """How often to update the priors, after a pass that cannot be the last."""
     n_passes: int = 0
 
     def after(self, evidence: Evidence) -> "Unfinished | FlexibleFit":

@@ -65,7 +65,7 @@ class Rates(NamedTuple):
 
     least: float
     of_values: dict[int, Floats]
-    """For the variables that have rare values."""
+    """The rate for each value, of those variables that have rare ones."""
 
     def of(self, positions: Floats) -> Floats:
         """Give each row's chance of being taken: the highest that any of its values has."""
@@ -97,7 +97,7 @@ class Trial:
     scale: float
     """The factor on the weights."""
     rates: Rates
-    """Of the Hessian's sample of points."""
+    """The rates at which points are sampled for the Hessian."""
     boxes: Boxes | None = None
     """Given if this trial may be the last. Their last axis is the log-odds."""
 

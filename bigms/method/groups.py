@@ -45,11 +45,11 @@ class Group:
     design: SurveyDesign
     regressors: Regressors
     lacks_levels: bool
-    """If so, its regressors are its own. The other groups share those of the whole survey."""
+    """Whether it lacks a level, and so has other regressors than the whole survey."""
     variants: list[Constraints]
     """The constraints under each combination of the unknown directions."""
     contrasts: dict[str, Floats]
-    """Those whose terms this group has."""
+    """The contrasts whose terms this group has."""
     is_pooled: bool = False
     """Whether its rows are all in one cell, which then says nothing about the index."""
     leans_up: bool = False

@@ -60,7 +60,7 @@ class Labelled(NamedTuple):
 
     scenario: int
     columns: dict[str, Any]
-    """Those of the targets table, without the user's."""
+    """The columns of the targets table, without the user's."""
     counts: Ints
     """COUNTS for each group, and last for the targets of no group."""
     weights: Floats

@@ -17,7 +17,7 @@ class Spread(NamedTuple):
 
     variance: Floats
     covariance: Floats
-    """With the first coefficient."""
+    """Each coefficient's covariance with the first."""
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ class Moments:
     row_squares: Floats
     """Σ w² over the cell's rows."""
     floor_squares: Floats
-    """The same, less the part that a finite population of rows takes out of the variance."""
+    """Σ w², less the part that a finite population of rows takes out of the variance."""
     cluster_weights: Floats
     """Σ W_jc·W_c over the cell's clusters, with W_c their weight in all cells of the same fit."""
     products: Products
@@ -54,7 +54,7 @@ class Moments:
     n_imputations: int = 1
     used_clusters: int = 0
     used_strata: int = 0
-    """Those with a used row; 0 if that is not known."""
+    """The strata with a used row; 0 if that is not known."""
 
     @property
     def n_cells(self) -> int:

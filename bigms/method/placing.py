@@ -92,7 +92,7 @@ class OwnCells:
     """Each cell's."""
     means: Floats
     edges: dict[str, list[float]]
-    """For each binned variable."""
+    """The edges of each binned variable."""
 
     @classmethod
     def of(cls, fitted: Fitted) -> "OwnCells | None":

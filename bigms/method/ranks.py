@@ -17,7 +17,10 @@ _MOST_WORDS, _WORDS_FOR_A_SLOT = 1 << 18, 256
 
 
 def words_of(slot: Ints, score: Floats) -> Ints:
-    """Pack scores that are on the scale of log-odds. Rounding keeps a tie whatever BLAS does."""
+    """Pack each slot and its score, in log-odds, into one integer that sorts as they do.
+
+    Rounding keeps a tie whatever BLAS does.
+    """
     half = 1 << _SCORE_BITS - 1
     steps = (
         np.rint(score.clip(-1e9, 1e9) * 2.0**_FRACTION_BITS).clip(-half, half - 1).astype(np.int64)
@@ -44,7 +47,7 @@ def merged(table: pl.DataFrame, n_slots: int) -> pl.DataFrame:
 
 @dataclass(frozen=True)
 class Ranks:
-    """A table that `merged` gave, whose slots run through the domains of each fold."""
+    """The weights of zeros and ones by score, from `merged`, for each domain of each fold."""
 
     table: pl.DataFrame
     n_folds: int
@@ -56,7 +59,7 @@ class Ranks:
 
     @cached_property
     def weights(self) -> Floats:
-        """Of the zeros and the ones at each entry. Shape: 2 × entries."""
+        """The weights of the zeros and the ones at each entry. Shape: 2 × entries."""
         return self.table["zeros", "ones"].to_numpy().T
 
     @cached_property
@@ -88,7 +91,7 @@ class Ranks:
         return area.clip(0, 1), np.nan_to_num(influence)
 
     def selection(self, budget: float) -> tuple[Floats, float]:
-        """The share of each entry that the budget selects, and the least score that it reaches.
+        """Find the share of each entry that the budget selects, and the least score reached.
 
         All folds share one threshold. A fold of poor clusters would otherwise get too few places.
         """

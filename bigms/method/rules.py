@@ -29,6 +29,7 @@ class PlainLogit(NamedTuple):
     coefficients: list[Floats]
 
     def log_odds(self, values: pl.DataFrame) -> Floats:
+        """Give each row's x′b; NaN if it cannot be scored."""
         found = np.full(len(values), np.nan)
         for group, rows, matrix in self.formulas.evaluate(values):
             found[rows] = matrix @ self.coefficients[group]
@@ -42,7 +43,7 @@ scenario and a rule: 1, 0 or OPEN. Also their `group`, and whether each `is_unsc
 
 @dataclass(frozen=True)
 class Rules:
-    """One fitted job, as it travels to the tasks."""
+    """The rules of one fitted job, small enough to travel to the tasks."""
 
     labeller: Labeller
     scenarios: list[list[Fit]]
@@ -51,12 +52,13 @@ class Rules:
 
     @classmethod
     def of(cls, fitted: Fitted, logit: PlainLogit | None = None) -> "Rules":
+        """Collect the rules of a fitted job, with a plain logit to compare them with."""
         labeller = replace(Labeller.of(fitted).without_id(), logits=[], variants=[])
         return cls(labeller, fitted.by_scenario, cases_of(fitted), logit)
 
     @cached_property
     def taus(self) -> Floats:
-        """By scenario and group. Last comes the mean, for a row of a group that has no fit."""
+        """τ by scenario and group. Last comes the mean, for a row of a group that has no fit."""
         taus = np.array([[fit.scenario.tau for fit in fits] for fits in self.scenarios])
         return np.column_stack([taus, taus.mean(axis=1)])
 

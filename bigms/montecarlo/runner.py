@@ -48,9 +48,11 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True)
 class Population:
+    """A design's true signs and bounds, against which each sample is judged."""
+
     design: Design
     group: Group
-    """With every cell. Its moments are placeholders."""
+    """A group with every cell of the design. Its moments are placeholders."""
     signs: Ints
     targets: Floats
     """Their regressors."""
@@ -211,9 +213,9 @@ class Trials:
     population: Population
     scenario: Scenario
     signs: Ints
-    """For every cell of the design; 0 where the sample has no row."""
+    """The sign of every cell of the design; 0 where the sample has no row."""
     ends: Floats
-    """By side and name; NaN where the model was rejected."""
+    """The bounds, by side and name; NaN where the model was rejected."""
     labelling: Floats
     """A column for each field of Labelling."""
 

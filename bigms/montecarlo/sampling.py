@@ -98,9 +98,9 @@ class Clustered:
     """Each cell's relative size. With `stratum_columns`, relative to its strata's other cells."""
     clusters: int
     rows: int
-    """In each cluster."""
+    """The rows in each cluster."""
     correlation: float = 0.0
-    """Of the latent noise, between two rows of a cluster."""
+    """The correlation of the latent noise between two rows of a cluster."""
     strata: int = 1
     cluster_weight_sigma: float = 0.5
     row_weight_sigma: float = 0.25

@@ -41,7 +41,7 @@ class Undeclared(Tally):
     """Compares the rows under each value of a column that may number imputations."""
 
     columns: list[str]
-    """As `signs_of_stack` gives them."""
+    """That column and any of the rows' ids, as `signs_of_stack` gives them."""
 
     name = "stack"
 

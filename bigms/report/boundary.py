@@ -26,7 +26,7 @@ _OPEN_FILL, _WITHDRAWN_FILL = "#e2e2e2", "#f3e3a1"
 
 
 def axes_of(form: Form, fit: FitView) -> list[Covariate]:
-    """The variables that the chart runs along; none if the fit has no boundary to draw."""
+    """Choose the variables that the chart runs along; none if the fit has no boundary to draw."""
     if fit.is_rejected or not fit.region.needs_rows:
         return []
     return [each for each in form.inputs if each.is_continuous and form.is_typed(each)][:2]
@@ -39,7 +39,7 @@ def _steps(form: Form, covariate: Covariate, n: int) -> Floats:
 
 
 def boundary_chart(form: Form, fit: FitView, n_steps: int = _STEPS) -> Chart:
-    """The chart with its axes, and nothing in it yet."""
+    """Build the chart with its axes, and nothing in it yet."""
     if not (axes := axes_of(form, fit)):
         return blank(_TITLE, "This fit has no band along a continuous variable.")
     places = {key: _steps(form, c, n_steps).tolist() for key, c in zip("xy", axes, strict=False)}
@@ -104,7 +104,7 @@ def _ribbon(fit: FitView, places: Spec) -> Iterator[Spec]:
 
 
 def boundary_figure(fit: FitView) -> Chart:
-    """The chart at typical values of the variables that have no axis."""
+    """Draw the chart at typical values of the variables that have no axis."""
     fitted, solved = fit.folder.solved(fit)
     form = Form.of(fit)
     if not (chart := boundary_chart(form, fit, _FINE_STEPS)).data:

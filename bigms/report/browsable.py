@@ -15,6 +15,7 @@ _USUAL_ROW_BYTES = 25
 
 
 def packed_columns(columns: Sequence[Column], digits: int = 6, **more: Any) -> str:
+    """Pack a table's columns for the page's script."""
     listed = [
         {"name": column.name, "kind": column.kind, "values": _values(column, digits)}
         | ({} if column.order is None else {"order": column.order.to_list()})
@@ -36,6 +37,7 @@ def _values(column: Column, digits: int) -> list[Any]:
 
 
 def table_box(kind: str, packed: str, is_part: bool = False) -> Html:
+    """Make the element in which the page's script draws a packed table."""
     fallback = tag("noscript", f"This table needs JavaScript. {kind}.parquet has its rows.")
     return tag(
         "div", fallback, class_="browse", data_kind=kind, data_rows=packed, data_part=is_part
@@ -45,7 +47,7 @@ def table_box(kind: str, packed: str, is_part: bool = False) -> Html:
 def browsable(
     kind: str, columns_at: Callable[[Ints], list[Column]], n_read: int, total: int, room: int
 ) -> list[Html]:
-    """A table of all rows or, if they take more than `room` bytes, of evenly spaced ones."""
+    """Make a table of all rows or, past `room` bytes, of evenly spaced ones."""
     n = min(n_read, max(room // _USUAL_ROW_BYTES, 1))
     while True:
         packed = packed_columns(columns_at(np.linspace(0, n_read - 1, n).round().astype(int)))

@@ -15,6 +15,8 @@ _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "{": "&#123;"
 
 
 class Chart(NamedTuple):
+    """A Plotly chart's data and layout, with its title and limits."""
+
     title: str
     data: list[Spec]
     layout: Spec
@@ -25,6 +27,7 @@ class Chart(NamedTuple):
 
 
 def literal(text: str) -> str:
+    """Escape text, so that Plotly shows it as it is."""
     return text.translate(_ENTITIES)
 
 
@@ -62,6 +65,7 @@ def frame(height: int, xaxis: Spec, yaxis: Spec, **more: Any) -> Spec:
 
 
 def titled(text: str) -> Spec:
+    """Give an axis a title."""
     return {"title": {"text": literal(clipped(text, 90)), "standoff": 8}}
 
 
@@ -77,7 +81,7 @@ def row_axis(names: Sequence[str]) -> Spec:
 
 
 def row_names(rows: Sequence[dict[str, str]]) -> tuple[list[str], list[str]]:
-    """Names for rows of covariates, and a key if they are too long to name the covariates."""
+    """Name rows of covariates, with a key if the names are too long to include the covariates."""
     full = [equations(row) for row in rows]
     if max(map(len, full)) <= _LONGEST_FULL_NAME or len(rows[0]) == 1:
         return full, []
@@ -86,10 +90,12 @@ def row_names(rows: Sequence[dict[str, str]]) -> tuple[list[str], list[str]]:
 
 
 def width_beside(names: Sequence[str], plot_width: int) -> int:
+    """Estimate a chart's width in pixels, with these names beside its plot."""
     return int(min(max(map(len, names)), _LONGEST_TICK) * _CHARACTER_WIDTH) + plot_width + 30
 
 
 def bars(verdict: Verdict, name: str, **more: Any) -> Spec:
+    """Build a series of bars in a verdict's colour and pattern."""
     look = LOOKS[verdict]
     pattern = {"shape": look.pattern, "bgcolor": look.fill, "fgcolor": "#b4b9c0", "solidity": 0.15}
     return {
@@ -107,7 +113,7 @@ def bars(verdict: Verdict, name: str, **more: Any) -> Spec:
 def segments(
     rows: Iterable[float], lows: Iterable[float], highs: Iterable[float], line: Spec, along: str
 ) -> Spec:
-    """Separate lines from low to high, along "x" or "y"."""
+    """Build separate lines from low to high, along "x" or "y"."""
     return {
         "type": "scatter",
         "mode": "lines",
@@ -120,7 +126,7 @@ def segments(
 
 
 def rule_at(value: float, along: str, **more: Any) -> Spec:
-    """A line across the whole plot."""
+    """Build a line across the whole plot."""
     other = "y" if along == "x" else "x"
     ends = {f"{along}0": value, f"{along}1": value, f"{other}0": 0, f"{other}1": 1}
     line = {"color": INK, "width": 1, "dash": "dash"}
@@ -128,7 +134,7 @@ def rule_at(value: float, along: str, **more: Any) -> Spec:
 
 
 def caption(chart: Chart, notes: Iterable[str]) -> Spec:
-    """What a chart's layout needs to stand alone: a title with these notes and its limits."""
+    """Give a chart's layout a title with these notes and its limits, so that it stands alone."""
     wrapped = (
         line for note in (*notes, *chart.limits) for line in textwrap.wrap(note, _LINE_LENGTH)
     )
@@ -142,4 +148,5 @@ def caption(chart: Chart, notes: Iterable[str]) -> Spec:
 
 
 def blank(title: str, why: str) -> Chart:
+    """Make an empty chart that says why it is empty."""
     return Chart(title, [], frame(0, {"visible": False}, {"visible": False}), [why])

@@ -16,7 +16,7 @@ _MOST_IN_DETAIL, _NAME_BYTES = 10_000, 500_000
 
 
 def packed_fits(folder: FolderView, in_full: Collection[int]) -> str:
-    """Every fit's name and shares, and the messages of those that are shown in brief."""
+    """Pack every fit's name and shares, and the messages of those that are shown in brief."""
     total, record = folder.scenarios.height, folder.record
     is_small = total <= _MOST_IN_DETAIL
     briefs = {stored: k for k, stored in enumerate(folder.positions.tolist()) if k not in in_full}
@@ -48,7 +48,7 @@ def _group_names(folder: FolderView) -> list[str]:
 
 
 def chooser(first: FitView) -> Html:
-    """The controls that choose a fit, and another to set beside it."""
+    """Build the controls that choose a fit, and another to set beside it."""
     folder, by = first.folder, [title(first.record, name) for name in first.record.job.model.by]
     select = tag("select", id="scenario", autocomplete="off")
     search = Html('<input id="group" type="search" autocomplete="off" placeholder="Type a name">')

@@ -27,6 +27,8 @@ _LOGIT_COLOUR = "#007a5a"
 
 
 class TermBounds(NamedTuple):
+    """One term's bounds, beside its estimates from the band and the logit."""
+
     name: str
     lower: float
     upper: float
@@ -41,6 +43,7 @@ class TermBounds(NamedTuple):
 
     @property
     def logit_text(self) -> str:
+        """The logit's estimate with its interval, as text."""
         if self.logit is None:
             return "none"
         ends = " to ".join(map(number, self.logit_ends or ()))
@@ -48,7 +51,7 @@ class TermBounds(NamedTuple):
 
 
 def shown_terms(fit: FitView) -> tuple[list[TermBounds], list[str]]:
-    """The first terms, without those of rare levels; and what a reader must know of that."""
+    """Choose the first terms, without those of rare levels, and say what was left out."""
     rows, notes = fit.coefficients.select("term", "lower", "upper").rows(), []
     if (ends := blurred_coefficients(fit)) is not None:
         rows = [(row[0], *pair) for row, pair in zip(rows, ends.T.tolist(), strict=True)]

@@ -27,6 +27,7 @@ class Effect(NamedTuple):
 
     @property
     def interval(self) -> str:
+        """Its band, as text."""
         return f"{percent(self.lower)} to {percent(self.upper)}"
 
 
@@ -60,7 +61,7 @@ def _effects(fit: FitView) -> dict[str, list[Effect]]:
 
 
 def effects_table(fit: FitView) -> Html:
-    """The first few hundred effects."""
+    """Tabulate the first few hundred effects."""
     rows = [
         [name, effect.text, percent(effect.chance), effect.interval]
         for name, effects in _effects(fit).items()
@@ -70,7 +71,7 @@ def effects_table(fit: FitView) -> Html:
 
 
 def effects_chart(fit: FitView) -> Chart:
-    """A small panel for each of the strongest variables, all on one scale."""
+    """Draw a small panel for each of the strongest variables, all on one scale."""
     if not (found := _effects(fit)):
         return blank(_TITLE, 'The effects need region = "flexible".')
     panels = list(found.items())[:_MOST_VARIABLES]

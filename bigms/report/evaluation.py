@@ -42,11 +42,11 @@ class Evaluation:
 
     saved: Saved
     results: pl.DataFrame
-    """With each row's `domain`, a position in `domains` and in `n_rows`."""
+    """The measures. Each row's `domain` is a position in `domains` and in `n_rows`."""
     domains: pl.DataFrame
     n_rows: Floats
     rules: Rules
-    """Those of the first fold."""
+    """The rules of the first fold."""
     ranks: dict[str, Ranks]
     budget: float | None
     design: str
@@ -60,7 +60,7 @@ class Evaluation:
         return pl.DataFrame([*named[:, :2], *keys, *named[:, 2:]])
 
     def text(self) -> str:
-        """The summary for a terminal."""
+        """Write the summary for a terminal."""
         lines = [self._scope]
         for scenario in range(len(self.rules.scenarios)):
             rows = self._rows(scenario, range(min(len(self.n_rows), _MOST_PRINTED_GROUPS)))
@@ -71,7 +71,7 @@ class Evaluation:
         return "\n".join([*lines, "", *_LEGEND])
 
     def page(self) -> str:
-        """The page, which leaves out any group with fewer rows than output.min_cell_rows."""
+        """Draw the page, without any group that has fewer rows than output.min_cell_rows."""
         job = self.saved.manifest.job
         shown = np.flatnonzero(self.n_rows >= job.output.min_cell_rows).tolist()
         content: list[Content] = [tag("p", " ".join([self._scope, *_LEGEND]))]

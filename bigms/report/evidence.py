@@ -32,6 +32,8 @@ _MARKS = {1: ("#b84a00", "triangle-up"), 0: (GREY, "circle-open"), -1: ("#0072b2
 
 
 class Cell(NamedTuple):
+    """One cell's evidence, as the page shows it."""
+
     levels: dict[str, str]
     n_rows: int
     mean: float
@@ -44,14 +46,17 @@ class Cell(NamedTuple):
 
     @property
     def low(self) -> float:
+        """The lower end of the tested interval, at least 0."""
         return max(self.mean - self.reach, 0.0)
 
     @property
     def high(self) -> float:
+        """The upper end of the tested interval, at most 1."""
         return min(self.mean + self.reach, 1.0)
 
     @property
     def interval(self) -> str:
+        """The tested interval, as text."""
         if math.isinf(self.reach):
             return "unbounded"
         return f"{percent(self.low)} to {percent(self.high)}" if self.reach else "no width"
@@ -62,6 +67,7 @@ class Cell(NamedTuple):
 
 
 def side_name(fit: FitView, sign: int) -> str:
+    """Put a cell's sign into words."""
     if not sign:
         return "No clear side"
     side = f"{'above' if sign > 0 else 'below'} {fit.threshold}"
@@ -69,18 +75,20 @@ def side_name(fit: FitView, sign: int) -> str:
 
 
 def finding(fit: FitView, cell: Cell) -> str:
+    """Say what a cell shows, and whether its sign was set aside."""
     if cell.is_dropped:
         return f"{'Above' if cell.mean > fit.row['tau'] else 'Below'} {fit.threshold}, set aside"
     return side_name(fit, cell.sign)
 
 
 def shown_cells(fit: FitView) -> list[Cell]:
-    """All cells, or else some evenly spaced by their means, and the chief ones in conflict."""
+    """Choose all cells, or some evenly spaced by their means and the chief ones in conflict."""
     order = np.argsort(fit.cells["mean"].to_numpy(), kind="stable").tolist()
     return _cells_at(fit, sorted({*spread(order, _MOST_CELLS), *_conflicts(fit)}))
 
 
 def conflicting_cells(fit: FitView) -> list[Cell]:
+    """List the cells whose signs conflict."""
     return _cells_at(fit, _conflicts(fit))
 
 

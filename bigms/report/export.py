@@ -44,6 +44,7 @@ _LATEX = {
 def export_table(
     saved: Saved, markup: Markup, table: str, scenario: int | None, digits: int, note: bool | None
 ) -> str:
+    """Write one of a folder's tables as Markdown or LaTeX."""
     if table not in get_args(TableName):
         raise InputError(f"There is no table {table!r}.", suggest(str(table), get_args(TableName)))
     if isinstance(scenario, str):

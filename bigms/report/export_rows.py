@@ -32,7 +32,7 @@ _Key = tuple[str, Kind, int]
 def listed_rows(
     folder: FolderView, table: str, scenario: int | None, digits: int
 ) -> tuple[list[list[str]], str]:
-    """The header and the rows as text, and each column's side: l or r."""
+    """Give the header and the rows as text, and each column's side: l or r."""
     chosen = _chosen(folder, scenario)
     total = len(chosen) if table == "scenarios" else int(chosen[f"n_{table}"].sum())
     if table == "cells" and folder.record.columns.is_pooled:
@@ -104,7 +104,7 @@ def _text(kind: Kind, value: str | float | None, digits: int) -> str:
 
 
 def table_note(folder: FolderView, table: str, scenario: int | None) -> str:
-    """What a referee needs beside a table: the rows, the design and the settings."""
+    """Write what a referee needs beside a table: the rows, the design and the settings."""
     record, chosen = folder.record, _chosen(folder, scenario)
     data, design = record.job.data, record.design
     where = f" with {data.where}" if data.where else ""

@@ -8,12 +8,13 @@ from bigms.report.reading import FitView
 
 
 def glossary(first: FitView) -> Html:
+    """Build the section that explains the page's words."""
     entries = ([tag("dt", word), tag("dd", meaning)] for word, meaning in _entries(first))
     return tag("section", tag("h2", "What the words mean"), tag("dl", entries), id="words")
 
 
 def which_to_report(first: FitView) -> str | None:
-    """None if the fits differ only in their question: the group or the threshold."""
+    """Advise which fit to report; None if the fits differ only in group or threshold."""
     if not (varying := [name for name in first.folder.varying if name != "tau"]):
         return None
     return (

@@ -51,6 +51,7 @@ class Axis(NamedTuple):
     has_ranges: bool
 
     def text(self, step: int) -> str:
+        """Name the value or range at one step of the axis."""
         low, high = self.firsts[step], self.lasts[step]
         # The ends may themselves be ranges, or phrases.
         word = "through" if {" ", "–"} & {*low, *high} else "to"
@@ -182,6 +183,7 @@ def _steps(
 
 
 def label_map(fit: FitView, tiles: Tiles | None) -> Chart:
+    """Draw the targets' labels as a map of tiles."""
     if tiles is None:
         if fit.row["n_targets"] > fit.row["n_unscorable"]:
             return blank(_TITLE, "The targets are too many to read, and the sample has none here.")

@@ -18,6 +18,8 @@ _EXACT_IN_A_BROWSER = 2**53
 
 
 class Column(NamedTuple):
+    """One column of a table that the reader can sort and filter."""
+
     name: str
     kind: Kind
     values: pl.Series
@@ -26,7 +28,7 @@ class Column(NamedTuple):
 
 
 def target_columns(fit: FitView, rows: Ints) -> list[Column]:
-    """The targets at these places among those that the fit may show."""
+    """Lay out the targets at these places among those that the fit may show."""
     record, targets = fit.record, fit.shown_targets.take(rows)
     given = {n: v for n, v in targets.columns.items() if n not in record.job.model.by}
     words = [*(verdict.text(fit.row["tau"]) for verdict in LOOKS), "Could not be scored"]
@@ -57,6 +59,7 @@ def target_columns(fit: FitView, rows: Ints) -> list[Column]:
 
 
 def cell_columns(fit: FitView, rows: Ints) -> list[Column]:
+    """Lay out these rows of the cells that the fit may show."""
     record, cells = fit.record, fit.cells if len(rows) == len(fit.cells) else fit.cells[rows]
     names = [name for name in record.columns.cells if name not in record.job.model.by]
     values = {name: cells.get_column(record.stored_name(name)).rename("") for name in names}
@@ -86,7 +89,7 @@ def cell_columns(fit: FitView, rows: Ints) -> list[Column]:
 
 
 def fit_columns(folder: FolderView, has_counts: bool = True) -> list[Column]:
-    """The results of every fit."""
+    """Lay out the results of every fit."""
     fits, names = folder.scenarios, share_names(folder.record.job.decision, "τ")
     rows = pl.Series(np.tile(folder.group_rows, folder.n_scenarios))
     columns = [Column("Status", "text", fits["status"]), Column("τ", "share", fits["tau"])]

@@ -22,6 +22,7 @@ class Html(str):
 
 
 def join(*parts: Content) -> Html:
+    """Join content into markup, escaping any plain text."""
     return Html("".join(map(_markup, parts)))
 
 
@@ -45,7 +46,7 @@ def tag(name: str, /, *content: Content, **attributes: str | bool) -> Html:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Content]], texts: int = 1) -> Html:
-    """The first `texts` columns are words, and the others numbers.
+    """Build a table whose first `texts` columns are words, and the others numbers.
 
     No header may be empty: a browser drops an empty first one from a copy, which shifts the rest.
     """
@@ -60,6 +61,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Content]], texts: int =
 
 
 def folded(summary: str, *content: Content) -> Html:
+    """Put content behind a summary that the reader can open."""
     return tag("details", tag("summary", summary), *content)
 
 
@@ -74,6 +76,7 @@ def _pack(content: bytes) -> str:
 
 
 def packed_plotly() -> str:
+    """Return plotly.js, packed for a page."""
     with _packing:
         return _packed_plotly()
 
@@ -84,7 +87,7 @@ def _packed_plotly() -> str:
 
 
 def plotly_licence() -> str:
-    """The comment at the top of plotly.js, which packing makes unreadable."""
+    """Return the comment at the top of plotly.js, which packing makes unreadable."""
     with _plotly_path().open("rb") as file:
         header, end, _ = file.read(1024).partition(b"*/")
     return (header + end).decode() if end else ""

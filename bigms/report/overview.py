@@ -27,7 +27,7 @@ _MOST_FITS = 80
 
 
 def about_fits(folder: FolderView) -> str:
-    """How many answers the run has, and how many of them are in doubt."""
+    """Say how many answers the run has, and how many of them are in doubt."""
     by, statuses = folder.record.job.model.by, folder.scenarios["status"]
     parts = [count(folder.n_scenarios, "scenario")] * (folder.n_scenarios > 1)
     if by:
@@ -41,6 +41,7 @@ def about_fits(folder: FolderView) -> str:
 
 
 def comparison(centre: FitView, packed_fits: str, n_in_full: int) -> Html:
+    """Build the section that sets all fits side by side."""
     lead = (
         "Each bar is one fit, and the one shown above is outlined. Click a bar, or a name in the "
         "table, to see that fit. Equal shares need not be made of the same people."
@@ -53,13 +54,13 @@ def comparison(centre: FitView, packed_fits: str, n_in_full: int) -> Html:
 
 
 def run_warnings(record: Manifest) -> list[str]:
-    """The warnings that do not stand beside some fit's answer."""
+    """List the warnings that do not stand beside some fit's answer."""
     ends = (*record.fit_warnings, "for other groups or scenarios.") if record.fit_warnings else ()
     return [text for text in record.warnings if not text.endswith(ends)]
 
 
 def messages(folder: FolderView) -> Html | None:
-    """The run's warnings and, in a folder too old to say which fit it is for, its advice."""
+    """Show the run's warnings and, in a folder too old to say which fit it is for, its advice."""
     record = folder.record
     warnings, advice = run_warnings(record), [] if record.fit_advice else record.advice
     if not warnings and not advice:
@@ -76,6 +77,7 @@ def messages(folder: FolderView) -> Html | None:
 
 
 def account(folder: FolderView) -> Html:
+    """Build the section on the survey: its rows, its design and the job's settings."""
     record, job = folder.record, folder.record.job
     read, left_out = record.rows.read, record.rows.left_out
     numbers = {f"Left out: {CAUSES.get(c, c)}": n for c, n in left_out.items() if n}
@@ -116,6 +118,7 @@ def _floor_text(folder: FolderView) -> str:
 
 
 def label_shares(centre: FitView) -> Chart:
+    """Draw each fit's shares of the population as a stacked bar."""
     folder, job = centre.folder, centre.record.job
     fits = [folder.fit(position) for position in fits_around(folder, centre.position, _MOST_FITS)]
     fits.sort(key=lambda fit: fit.group_number)

@@ -115,7 +115,7 @@ def _all_small(folder: FolderView) -> Content:
 
 
 def notebook_html(saved: Saved) -> str:
-    """The answer and the coefficients of one fit, with no script and no style sheet."""
+    """Show the answer and the coefficients of one fit, with no script and no style sheet."""
     folder = FolderView(saved, saved.manifest.job.output.min_cell_rows)
     if not folder.n_groups:
         return tag("div", _all_small(folder))
@@ -187,7 +187,7 @@ def _asset(name: str) -> Html:
 
 
 def figure(saved: Saved, kind: str, fit: int = 0) -> dict[str, Any]:
-    """A Plotly figure for a row of the scenarios table. Its title says what it leaves out."""
+    """Draw one row of the scenarios table in Plotly. The title says what it leaves out."""
     if kind not in _CHARTS:
         raise InputError(f"There is no chart {kind!r}.", suggest(kind, KINDS))
     chosen = FolderView(saved).fit(fit)

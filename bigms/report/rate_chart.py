@@ -19,7 +19,10 @@ _BELOW = "#1f6fb2"
 def interval_chart(
     names: Sequence[str], rates: pl.DataFrame, tau: float | None, axis: str, hollow: str
 ) -> Html:
-    """`names` starts with their heading. `rates` has estimate, lower, upper and is_firm."""
+    """Draw each rate with its interval.
+
+    `names` starts with their heading. `rates` has estimate, lower, upper and is_firm.
+    """
     rates = rates.with_columns(name=pl.Series([clipped(name, 60) for name in names[1:]]))
     rates = rates.drop_nulls().sort("estimate", descending=True, maintain_order=True)
     is_named = len(rates) <= _MOST_NAMED

@@ -75,7 +75,7 @@ def rates_note(
     versus: Mapping[str, Any],
     alpha: float,
 ) -> str:
-    """What a referee needs beside a table of rates."""
+    """Write what a referee needs beside a table of rates."""
     data = names.job.data
     sizes = moments.total_clusters, moments.total_strata, moments.n_imputations
     lost = describe_left_out({cause: n for cause, n in left_out.items() if cause != "where"})
@@ -95,7 +95,7 @@ def rates_note(
 def areas_note(
     names: Manifest, results: pl.DataFrame, spread: float, n_outside: int, alpha: float
 ) -> str:
-    """What a referee needs beside a table of areas."""
+    """Write what a referee needs beside a table of areas."""
     job, n_sampled = names.job, int((results["n_sampled"] > 0).sum())
     where = f" {count(n_outside, 'row')} outside {job.data.where} are left out." * bool(n_outside)
     return (
@@ -123,7 +123,7 @@ def check_outputs(paths: Iterable[str], inputs: Iterable[str]) -> None:
 
 @dataclass(frozen=True)
 class RateTable:
-    """One row for each group or area."""
+    """A table of rates, with one row for each group or area."""
 
     keys: pl.DataFrame
     results: pl.DataFrame
@@ -137,7 +137,7 @@ class RateTable:
     def of(
         cls, keys: pl.DataFrame, results: pl.DataFrame, names: Manifest, *rest: Any
     ) -> "RateTable":
-        """The table in the order of its keys, and of an ordered category's levels."""
+        """Build the table in the order of its keys, and of an ordered category's levels."""
         if keys.width:
             columns: dict[str, pl.Series] = {}
             for key in keys:
@@ -175,7 +175,7 @@ class RateTable:
                 write_stream(iter([self.frame]), path)
 
     def summary(self) -> str:
-        """The first rows and the note, for a terminal."""
+        """Write the first rows and the note, for a terminal."""
         more = len(self.results) - _ROWS_ON_A_SCREEN
         lines = aligned(self._rows(_ROWS_ON_A_SCREEN), numbers=True)
         return "\n".join([*lines, *[f"… and {more:,} more"] * (more > 0), "", self._full_note])

@@ -82,6 +82,7 @@ class FolderView:
         self.n_groups, self.n_small_groups = len(self.groups), int((~is_shown).sum())
 
     def fit(self, position: int) -> "FitView":
+        """Return the fit in one row of the scenarios table."""
         if not 0 <= position < self.scenarios.height:
             raise InputError(
                 f"There is no fit {position}.",
@@ -107,14 +108,16 @@ class FolderView:
 
     @cached_property
     def logit(self) -> pl.DataFrame:
+        """The folder's logit table."""
         return self.saved.table(LOGIT)
 
     @cached_property
     def boundaries(self) -> pl.DataFrame:
+        """The folder's boundaries table."""
         return self.saved.table(BOUNDARIES)
 
     def table(self, layout: Layout, scenario: int) -> pl.DataFrame:
-        """One scenario's rows of a table. A small table is read once, for all scenarios."""
+        """Read one scenario's rows of a table. A small table is read once, for all scenarios."""
         scenarios, frame = self._tables.get(layout.name, ((), pl.DataFrame()))
         if scenario not in scenarios:
             with opened(self.saved.files_of(layout)[0]) as file:
@@ -135,6 +138,7 @@ class FolderView:
 
     @cached_property
     def respondents(self) -> Respondents:
+        """What the page may say of the survey's people."""
         if points := self.saved.points:
             rows = (points.weight > 0) * 1 if points.n_rows is None else points.n_rows
             return Respondents(self.record, self.floor, points.values, points.weight, rows)
@@ -156,7 +160,7 @@ class FolderView:
         self._solved = fitted, np.append(positions_in(fitted.keys, self.keys), 0)
 
     def solved(self, fit: "FitView") -> tuple[Fitted, Fit]:
-        """The model, and a fit in it."""
+        """Return the solved model, and this fit in it."""
         if self._solved is None:
             self.solve([fit])
         assert self._solved
@@ -167,6 +171,7 @@ class FolderView:
 
     @cached_property
     def effects(self) -> pl.DataFrame | None:
+        """The folder's effects table, if it has one."""
         return self.saved.table(EFFECTS) if self.saved.files_of(EFFECTS) else None
 
     def covariates_of(self, group: int) -> dict[str, Covariate]:
@@ -214,11 +219,11 @@ class FolderView:
 
     @cached_property
     def advice(self) -> dict[int, str]:
-        """By the row of the folder's scenarios table."""
+        """The advice for each fit, by its row of the folder's scenarios table."""
         return {fit: text for text, fits in self.record.fit_advice.items() for fit in fits}
 
     def targets(self, scenario: int, group: int) -> TargetVerdicts:
-        """All of a fit's targets, or those in some evenly spaced parts of the table."""
+        """Read all of a fit's targets, or those in some evenly spaced parts of the table."""
         if self._targets is None or self._targets[0] != scenario:
             found = self._read_targets(scenario)
             # A table of targets need not have the survey's types.
@@ -247,11 +252,11 @@ class FolderView:
 
     @property
     def has_many_targets(self) -> bool:
-        """If so, only the targets whose label leans on their cell come with its share and rows."""
+        """Whether the targets are so many that only those that lean on their cell show it."""
         return self.n_targets > _MOST_READ_WHOLE
 
     def cells_of(self, targets: TargetVerdicts) -> Floats:
-        """The share of ones and the rows in each target's own cell; NaN if it is small or none."""
+        """Give the share of ones and the rows in each target's cell; NaN if small or none."""
         columns, verdicts, _ = targets
         if self.cell_finder is None or not len(verdicts):
             return np.full((2, len(verdicts)), np.nan)
@@ -273,22 +278,27 @@ class FitView:
 
     @property
     def record(self) -> Manifest:
+        """The run's manifest."""
         return self.folder.record
 
     @property
     def region(self) -> Region:
+        """Its region."""
         return REGIONS[self.row["region"]]
 
     @property
     def threshold(self) -> str:
+        """Its τ, as a percentage."""
         return setting_percent(self.row["tau"])
 
     @property
     def is_rejected(self) -> bool:
+        """Whether its signs reject the index."""
         return bool(self.row["status"] == "rejected")
 
     @property
     def has_labels(self) -> bool:
+        """Whether any basis can still label targets."""
         return not self.is_rejected or bool(basis_shares(self.record, self.row))
 
     @property
@@ -301,39 +311,46 @@ class FitView:
 
     @property
     def is_flexible(self) -> bool:
+        """Whether it labels by the flexible fit."""
         return Flexible in self.region.bases
 
     @property
     def is_checked(self) -> bool:
+        """Whether its labels were checked against the flexible fit."""
         return bool(self.region.check and self.record.job.inference.check)
 
     @property
     def has_chances(self) -> bool:
+        """Whether the run estimated each target's chance."""
         return Flexible in bases_of(self.record.job.inference)
 
     def result(self, name: str) -> Any:
-        """A value of its row that a user's column may have renamed; None in an older folder."""
+        """Get a result that a user's column may have renamed; None in an older folder."""
         return self.row.get(result_name(name, self.record.job.model.by))
 
     @property
     def shares(self) -> dict[str, float]:
-        """Those of `FolderView.shares` that a fit of its status can have."""
+        """Its shares of the population, of the kinds that a fit of its status can have."""
         left_out = "abstain" if self.is_rejected else "rejected"
         return {k: float(s[self.position]) for k, s in self.folder.shares.items() if k != left_out}
 
     @property
     def group_number(self) -> int:
+        """Its group's position among those shown."""
         return self.position % self.folder.n_groups
 
     @cached_property
     def group_levels(self) -> dict[str, str]:
+        """Its group's values of model.by, in words."""
         return cell_levels(self.record, group_of(self.record, self.row))
 
     @property
     def group(self) -> str:
+        """Its group's name."""
         return equations(self.group_levels)
 
     def settings(self, names: Sequence[str] = tuple(_SETTINGS)) -> str:
+        """Write the named settings, each with its value."""
         texts = []
         for name in names:
             value, word = self.row[name], _SETTINGS[name]
@@ -365,31 +382,36 @@ class FitView:
 
     @property
     def advice(self) -> str | None:
+        """Its advice, without anything that could identify a respondent."""
         text = self.folder.advice.get(self.folder.positions[self.position])
         return text and self.folder.respondents.masked(text)
 
     @property
     def warnings(self) -> list[str]:
+        """Its warnings, without anything that could identify a respondent."""
         position = self.folder.positions[self.position]
         found = (text for text, fits in self.record.fit_warnings.items() if position in fits)
         return [*map(self.folder.respondents.masked, found)]
 
     @property
     def covariates(self) -> dict[str, Covariate]:
+        """What may be said of each variable in its group."""
         return self.folder.covariates_of(self.group_number)
 
     @property
     def cell_span(self) -> slice:
+        """Where its group's cells are among a scenario's."""
         group = self.folder.groups[self.group_number]
         return slice(*self.folder.cell_edges[group : group + 2].tolist())
 
     @cached_property
     def all_cells(self) -> pl.DataFrame:
+        """Its rows of the cells table, small cells included."""
         return self.folder.table(CELLS, self.row["scenario"])[self.cell_span]
 
     @cached_property
     def cells(self) -> pl.DataFrame:
-        """Those that may be shown."""
+        """The cells that have enough rows to be shown."""
         is_shown = self.all_cells["n_rows"].to_numpy() >= self.folder.floor
         cells = self.all_cells if is_shown.all() else self.all_cells.filter(is_shown)
         return self.folder.respondents.with_edges(cells)
@@ -412,6 +434,7 @@ class FitView:
 
     @cached_property
     def coefficients(self) -> pl.DataFrame:
+        """Its rows of the coefficients table."""
         return self.rows_of(self.folder.table(COEFFICIENTS, self.row["scenario"]))
 
     @cached_property
@@ -447,6 +470,7 @@ class FitView:
 
     @cached_property
     def targets(self) -> TargetVerdicts:
+        """Its targets, with their verdicts."""
         return self.folder.targets(self.row["scenario"], self.group_number)
 
     @cached_property
@@ -492,7 +516,7 @@ class FitView:
         return targets.take(np.flatnonzero(is_shown))
 
     def rows_of(self, table: pl.DataFrame) -> pl.DataFrame:
-        """The part of a table that belongs to this fit's group."""
+        """Select the part of a table that belongs to this fit's group."""
         for name in map(self.record.stored_name, self.record.job.model.by):
             values = table.get_column(name)
             table = table[np.flatnonzero((values == self.row[name]).to_numpy())]
@@ -522,7 +546,7 @@ def default_fit(folder: FolderView) -> int:
 
 
 def fits_around(folder: FolderView, centre: int, most: int) -> list[int]:
-    """The centre, then fits that differ from it only in the scenario or only in the group."""
+    """List the centre, then fits that differ from it only in the scenario or only in the group."""
     total = folder.scenarios.height
     if total <= most:
         return list(range(total))

@@ -18,6 +18,8 @@ YES_NO = {0.0: "no", 1.0: "yes"}
 
 @dataclass(frozen=True)
 class Recode:
+    """The ranges of a source column that a derived variable's codes stand for."""
+
     source: str
     spans: dict[float, tuple[Cut, Cut]]
     """For a CASE."""
@@ -30,7 +32,7 @@ class Recode:
     """For codes that stand for text, or for a condition's two results."""
 
     def text(self, code: float, is_whole: bool) -> str | None:
-        """The code's range. `is_whole` says that the source holds only whole numbers."""
+        """Write the code's range. `is_whole` says that the source holds only whole numbers."""
         if self.names:
             return self.names.get(code)
         span = self.spans.get(code)
@@ -43,7 +45,7 @@ class Recode:
 
 @lru_cache(maxsize=256)
 def recode_of(sql: str) -> Recode | None:
-    """The meanings of a derived variable's codes, if its SQL has one of the known forms."""
+    """Find the meanings of a derived variable's codes, if its SQL has one of the known forms."""
     if not (names := columns_in(sql)):
         return None
     *_, tree = nodes_in(sql)

@@ -52,7 +52,7 @@ class Form:
 
     @classmethod
     def of(cls, view: FitView) -> "Form":
-        """The form that serves all the fits of this one's group."""
+        """Build the form that serves all the fits of this one's group."""
         fitted, fit = view.folder.solved(view)
         return cls(view, fitted.groups[fit.group], fit.flexible.fit if fit.flexible else None)
 
@@ -75,17 +75,18 @@ class Form:
 
     @cached_property
     def inputs(self) -> list[Covariate]:
+        """The covariates that have a control."""
         names = (n for n in self.fit.folder.covariates if n not in self.followers)
         return [self.fit.covariates[name] for name in names]
 
     def is_typed(self, covariate: Covariate) -> bool:
-        """Whether its control takes any number, and not one from a list."""
+        """Whether a variable's control takes any number, and not one from a list."""
         is_named = has_names(self.fit.record, covariate.name)
         is_ranged = covariate.name in self.fit.record.model.interval_columns
         return covariate.is_ordered and (is_ranged or (covariate.n_values > 2 and not is_named))
 
     def span(self, covariate: Covariate) -> tuple[float, float]:
-        """The middle 98% of a number, as far as the page holds the flexible fit there."""
+        """Give the middle 98% of a number, as far as the page holds the flexible fit there."""
         low, high = covariate.cuts[[0, -1]]
         for variable in self.flexible.basis.variables if self.flexible else ():
             if variable.name == covariate.name and variable.is_number:
@@ -130,7 +131,7 @@ class Form:
 
     @cached_property
     def packed(self) -> Json | None:
-        """None if the page cannot hold the form."""
+        """Pack the form for the page's script; None if the page cannot hold it."""
         if any(covariate.typical is None for covariate in self.inputs):
             return None
         followers, values = [], {}
@@ -249,7 +250,7 @@ class Form:
 
 
 def product(knots: Sequence[pl.Series]) -> pl.DataFrame:
-    """Every combination of these values, the last varying fastest."""
+    """List every combination of these values, the last varying fastest."""
     if not knots:
         return pl.DataFrame({"": [0]})
     places = np.indices([len(values) for values in knots]).reshape(len(knots), -1)
@@ -257,7 +258,7 @@ def product(knots: Sequence[pl.Series]) -> pl.DataFrame:
 
 
 def packed_rule(view: FitView, fit: Fit, group: Group) -> Json:
-    """What one fit adds to its group's form."""
+    """Pack what one fit adds to its group's form."""
     decision = view.record.job.decision
     pairs = [f"{name}={value}" for name, value in group.key.items()]
     rule: Json = {
@@ -332,7 +333,7 @@ def _blurred(view: FitView, fit: Fit, group: Group, is_outer: bool) -> list[Poly
 
 
 def blurred_coefficients(view: FitView) -> Floats | None:
-    """Wider bounds on the terms, where the true ones could spell out a respondent's values."""
+    """Widen the terms' bounds, where the true ones could spell out a respondent's values."""
     if not view.has_telling_bounds or view.is_rejected:
         return None
     try:

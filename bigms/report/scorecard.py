@@ -67,7 +67,7 @@ class Scorecards:
         return pl.DataFrame([*named, *pl.DataFrame([r[1:] for r in rows], _COLUMNS, orient="row")])
 
     def text(self) -> str:
-        """The cards for a terminal."""
+        """Write the cards for a terminal."""
         blocks = [
             "\n".join([*filter(None, [group]), *aligned(lines), "", *notes])
             for group, lines, notes in self._described()
@@ -75,7 +75,7 @@ class Scorecards:
         return "\n\n".join(blocks)
 
     def page(self) -> str:
-        """The cards as a page, with a column for one person's points."""
+        """Draw the cards as a page, with a column for one person's points."""
         content: list[Content] = []
         for group, (header, *lines), (rule, agreement) in self._described():
             rows = [*([*line, ""] for line in lines), [tag("b", "Total"), "", "", ""]]

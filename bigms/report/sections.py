@@ -32,7 +32,10 @@ _CELL_BYTES, _MOST_OPEN_TERMS = 80, 10
 
 
 def fit_sections(fit: FitView, form: Form | str, room: int) -> Html:
-    """`form` may be why there is none. `room` is the bytes that the long tables may take."""
+    """Build the sections of one fit.
+
+    `form` may be why there is none. `room` is the bytes that the long tables may take.
+    """
     if not fit.has_labels:
         return join(_answer(fit), _conflict(fit), _evidence(fit, room))
     room_for_cells = min(room // 3, _CELL_BYTES * fit.row["n_cells"] + 1000)
@@ -130,7 +133,7 @@ def _map(fit: FitView) -> Html | None:
 
 
 def chart_notes(fit: FitView, kind: str) -> list[str]:
-    """What the title of a chart that stands alone says of the outcome and the fit."""
+    """Write what the title of a chart that stands alone says of the outcome and the fit."""
     data = fit.record.job.data
     outcome = f"Outcome: {clipped(data.outcome_text)}"
     outcome += f", among rows with {clipped(data.where)}" if data.where else ""
@@ -154,7 +157,7 @@ def _plot(fit: FitView, kind: str, chart: Chart) -> Html:
 def chart_section(
     fit: FitView, kind: str, chart: Chart, lead: Content = None, *after: Content
 ) -> Html:
-    """A section with a chart, under its title and what it leaves out."""
+    """Build a section with a chart, under its title and what it leaves out."""
     whole = tag(
         "div",
         tag("h2", chart.title) if kind == "scenarios" else _heading(fit, chart.title),
@@ -208,7 +211,7 @@ def _targets(fit: FitView, room: int) -> Html | None:
 
 
 def coefficient_table(fit: FitView, terms: list[TermBounds]) -> Html:
-    """The bounds of each term, with the band's centre and the logit's estimate if there are any."""
+    """Tabulate each term's bounds, with any band's centre and logit's estimate."""
     level = setting_percent(1 - fit.row["alpha"])
     columns = {"Term": [t.name for t in terms]}
     if fit.estimates:

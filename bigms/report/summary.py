@@ -212,7 +212,7 @@ def promise(record: Manifest, alpha: float) -> str:
 
 
 def share_withdrawn(record: Manifest, row: Row) -> float:
-    """0 for a folder that is older than the check."""
+    """Give the population's share whose labels the check withdrew; 0 in an older folder."""
     return row.get(result_name("share_withdrawn", record.job.model.by)) or 0.0
 
 

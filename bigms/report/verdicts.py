@@ -38,6 +38,8 @@ def spread(items: Sequence[Item], most: int) -> list[Item]:
 
 
 class TargetVerdicts(NamedTuple):
+    """Some targets, with the report's verdict on each."""
+
     columns: dict[str, pl.Series]
     """By the user's names."""
     verdicts: pl.Series
@@ -45,7 +47,7 @@ class TargetVerdicts(NamedTuple):
     """Those of `_RESULTS` that the folder has. A FolderView adds `cell_share` and `cell_rows`."""
 
     def take(self, rows: Ints) -> "TargetVerdicts":
-        """The rows must be distinct and in order."""
+        """Select some rows, which must be distinct and in order."""
         if len(rows) == len(self.verdicts):
             return self
         if len(rows) and rows[-1] - rows[0] < len(rows):

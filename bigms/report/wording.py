@@ -27,12 +27,14 @@ def clipped(text: str, most: int = 200) -> str:
 
 
 def number(value: float, digits: int = 4) -> str:
+    """Format a number to some significant digits, but keep a large one whole."""
     if 10**digits <= abs(value) < 1e15:
         return f"{value:.0f}"
     return f"{value + 0.0:.{digits}g}"
 
 
 def bound(value: float) -> str:
+    """Format one end of a bound, with ∞ for an infinite one."""
     return number(value, 6).replace("-inf", "−∞").replace("inf", "∞")
 
 
@@ -44,16 +46,17 @@ def percent(share: float) -> str:
 
 
 def setting_percent(share: float) -> str:
-    """A threshold or confidence level, with the digits that it needs."""
+    """Format a threshold or confidence level, with the digits that it needs."""
     return f"{100 * share:.{10 if share > 0.999 else 4}g}%"
 
 
 def in_words(items: Sequence[str]) -> str:
+    """Join items as in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def level(record: Manifest, name: str, value: object) -> str:
-    """A value in words: its label, the range that it was derived from, or else itself."""
+    """Put a value into words: its label, the range that it was derived from, or else itself."""
     labels, text = record.columns.value_labels.get(name, {}), level_text(value)
     if label := labels.get(text):
         is_shared = sum(other == label for other in labels.values()) > 1
@@ -73,14 +76,14 @@ def recode_for(record: Manifest, name: str) -> Recode | None:
 
 
 def title(record: Manifest, name: str) -> str:
-    """A variable's label in the survey's file, or else its name."""
+    """Give a variable's label in the survey's file, or else its name."""
     titles = record.columns.titles
     found = name if name in record.job.data.derive else titles.get(name, name)
     return clipped(found if [*titles.values()].count(found) < 2 else name, _LONGEST_VALUE)
 
 
 def term_text(record: Manifest, term: str) -> str:
-    """A term of the index with the survey's labels, as in "race: Black"."""
+    """Write a term of the index with the survey's labels, as in "race: Black"."""
     if term in record.columns.titles:
         return title(record, term)
     if found := re.fullmatch(r"(?:C\(`?([^`,()]+)`?\)|([^:()\[]+))\[T\.([^\]]*)\]", term):
@@ -97,7 +100,7 @@ def has_names(record: Manifest, name: str) -> bool:
 
 
 def cell_levels(record: Manifest, cell: Mapping[str, object]) -> dict[str, str]:
-    """A cell's values as text, with the two ends of an interval under its variable's name."""
+    """Write a cell's values, with the two ends of an interval under its variable's name."""
     columns = record.job.model.intervals | {
         n: [f"{n}_low", f"{n}_high"] for n in record.columns.bin_edges
     }
@@ -113,7 +116,7 @@ def cell_levels(record: Manifest, cell: Mapping[str, object]) -> dict[str, str]:
 
 
 def range_text(low: str, high: str) -> str:
-    """An interval in words, though an end be infinite."""
+    """Put an interval into words, even if an end is infinite."""
     if low == "-inf":
         return "any" if high == "inf" else f"under {high}"
     return f"{low} or more" if high == "inf" else f"{low} to {high}"
@@ -129,6 +132,7 @@ def whole_shares(shares: Floats) -> Floats:
 
 
 def equations(levels: Mapping[str, str]) -> str:
+    """Write levels as in "sex = Female, age = 40"."""
     pairs = (f"{clipped(name, _LONGEST_VALUE)} = {text}" for name, text in levels.items())
     return clipped(", ".join(pairs), 400)
 
@@ -145,6 +149,7 @@ class Verdict(IntEnum):
     UNSCORABLE = 6
 
     def text(self, tau: float) -> str:
+        """Put the verdict into words, at this threshold."""
         return LOOKS[self].text.format(tau=setting_percent(tau))
 
 
@@ -170,6 +175,8 @@ SHARE_VERDICTS["rejected"] = Verdict.REJECTED
 
 
 def verdict_of(label: pl.Expr, reason: pl.Expr) -> pl.Expr:
+    """Compute each target's `Verdict` from its label and reason."""
+
     def by_label(one: Verdict, zero: Verdict) -> pl.Expr:
         return pl.when(label == 1).then(one.value).otherwise(zero.value)
 
@@ -187,7 +194,7 @@ def verdict_of(label: pl.Expr, reason: pl.Expr) -> pl.Expr:
 
 
 def rule_for_open(decision: Decision) -> str | None:
-    """What the job does with an open target, unless it leaves it open."""
+    """Say what the job does with an open target, unless it leaves it open."""
     if decision.rule == "randomize":
         return "draws a label at random"
     label = least_regret_action(decision.costs)

@@ -53,7 +53,7 @@ class Product(NamedTuple):
     categories: list[tuple[Node, list[Any]]]
     """Each with its levels."""
     coefficients: Floats
-    """With an axis for each category."""
+    """The coefficients, with an axis for each category."""
 
 
 def products_of(regressors: Regressors, coefficients: Floats) -> Iterator[Product]:

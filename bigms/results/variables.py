@@ -34,7 +34,7 @@ class SurveyVariables:
     model: Model
     columns: list[str]
     types: dict[str, Family]
-    """Of the columns that were read."""
+    """The types of the columns that were read."""
     covariates: dict[str, pl.DataType]
     """The columns of the survey's points or, if it has none, of its cells."""
     in_index: list[str]

@@ -256,7 +256,7 @@ class Reading(NamedTuple):
 
     profile: TextProfile
     notation: Notation | None = None
-    """None if the values need no rewriting."""
+    """How its numbers are written; None if the values need no rewriting."""
     doubt: str | None = None
     """Why the values cannot be taken as numbers without an option."""
     note: str | None = None

@@ -31,7 +31,7 @@ class Lookup:
     parts: list[Part]
     reader: Reader
     columns: list[str]
-    """Those that it adds."""
+    """The columns that it adds."""
     key: Key
     rows_key: Key
 

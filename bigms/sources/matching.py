@@ -52,7 +52,7 @@ class Matches:
 
     lookup: Lookup
     windows: dict[str, list[Window]]
-    """By file, in order."""
+    """The windows of each file, in order."""
     paddings: list[Padding]
 
 

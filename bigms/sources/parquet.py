@@ -47,7 +47,7 @@ class Layout(NamedTuple):
     """The text columns that may hold blank text."""
     codebook: Codebook = Codebook()
     checksum: int = 0
-    """Of the file's start."""
+    """A checksum of the file's start."""
 
 
 def read_layout(path: str) -> Layout:

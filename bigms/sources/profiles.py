@@ -28,14 +28,14 @@ class Request(NamedTuple):
     codes: dict[str, list[str]]
     """The columns to look at, as the file names them, each with its text codes for no answer."""
     numbers: dict[str, str]
-    """Those to try as plain numbers, each with its kind. Their spelling is then lost."""
+    """The columns to try as plain numbers, each with its kind. Their spelling is then lost."""
 
 
 class FileProfile(NamedTuple):
     """What a read of one CSV file found: its rows, and how to read each column."""
 
     rows: tuple[int, ...]
-    """In each block or, if there are none, in the whole file."""
+    """The rows in each block or, if there are none, in the whole file."""
     columns: dict[str, Reading]
     notes: list[str]
     """What was guessed on the way, as warnings."""

@@ -149,7 +149,7 @@ class Notation(NamedTuple):
 
     decimal: str
     thousands: str | None = None
-    """None for any mark but the decimal one."""
+    """The mark between groups of digits; None allows any but the decimal one."""
 
     @property
     def other_mark(self) -> str:
@@ -192,7 +192,7 @@ class Readings:
     point: TextProfile
     comma: TextProfile
     as_text: TextProfile
-    """With no number rewritten."""
+    """The column's profile with no number rewritten."""
     with_point: str | None = None
     """A value like 1.234."""
     with_comma: str | None = None

@@ -50,7 +50,7 @@ class Term(NamedTuple):
     sql: str
     kind: Kind
     decimals: int | None = None
-    """Of a number that bigms holds exactly; 0 for an integer."""
+    """The decimal places of a number that bigms holds exactly; 0 for an integer."""
     order: Sequence[str] = ()
     """The levels of an ordered category."""
     constant: object = None

@@ -102,7 +102,7 @@ class Training:
     plan: RowPlan
 
     def steps(self, work: Steps[T]) -> Steps[T]:
-        """The same work, on these rows only."""
+        """Do a piece of work on these rows only."""
         results: Any = None
         try:
             while True:

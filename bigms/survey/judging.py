@@ -68,7 +68,7 @@ class Jury:
     rules: list[Rules]
     folds: Folds
     domains: pl.DataFrame
-    """No columns if all rows are one group."""
+    """The groups' keys, which have no columns if all rows are one group."""
     _memory: dict[Any, tuple[pl.DataFrame, Verdicts]] = field(default_factory=dict)
 
     @property
@@ -188,7 +188,7 @@ class Decisions(DomainSums):
     ranks: dict[str, Ranks]
     scenario: int
     selected: Floats | None
-    """For each entry of the ranks that the budget goes by."""
+    """The share that the budget selects of each entry of its ranks."""
 
     name, stage = "decisions", "label"
 

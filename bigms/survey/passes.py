@@ -29,7 +29,7 @@ class Rows:
 
     plan: RowPlan
     frame: pl.DataFrame
-    """Under the plan's own names."""
+    """The rows, under the plan's own names."""
 
     def __len__(self) -> int:
         return self.frame.height
@@ -39,15 +39,17 @@ class Rows:
 
     @cached_property
     def covariates(self) -> pl.DataFrame:
-        """Under the user's names."""
+        """The rows' covariates, under the user's names."""
         return self.plan.covariates(self.frame)
 
     @cached_property
     def weight(self) -> Floats:
+        """Each row's weight, or 1 if the job has none."""
         return self.plan.weights(self.frame)
 
     @cached_property
     def outcome(self) -> Bools:
+        """Each row's outcome."""
         return self.frame["outcome"].cast(pl.Boolean).to_numpy() if len(self) else np.zeros(0, bool)
 
     @cached_property
@@ -75,7 +77,7 @@ class Batch:
     design: pl.DataFrame
     """The rows that belong to a cluster, used or not."""
     is_used: pl.Series | None
-    """None if all are."""
+    """Which rows are used; None if all are."""
 
     def __getitem__(self, rows: Any) -> "Batch":
         return Batch(
@@ -84,6 +86,7 @@ class Batch:
 
     @cached_property
     def used(self) -> list[Rows]:
+        """Its used rows, once for each plausible value."""
         frame = self.design if self.is_used is None else self.design.filter(self.is_used)
         return [Rows(self.plan, stacked) for stacked in self.plan.stacked(frame)]
 
@@ -113,10 +116,11 @@ class Found:
     left_out: Counter[str]
     checkpoint: str | None
     reused_rows: Counter[str]
-    """By file."""
+    """The rows that came from the checkpoint, by file."""
 
     @property
     def sums(self) -> list[Stored]:
+        """The tables of sums that all its tasks stored."""
         return [table for segment in self.segments for table in segment.sums]
 
 
@@ -136,6 +140,7 @@ class RowPass(ABC, Generic[T]):
         return self
 
     def folder_name(self, plan: RowPlan) -> str:
+        """Name its checkpoint, by a hash of the plan's settings and its own."""
         return f"{self.name}-{digest([plan.settings, plan.values, len(plan.by), self.settings])}"
 
     @abstractmethod
@@ -151,6 +156,7 @@ class RowPass(ABC, Generic[T]):
         """Make the result, on the driver. It may run tasks, such as a shuffle."""
 
     def can_reuse(self, plan: RowPlan, segment: Segment) -> bool:
+        """Whether a stored segment with the right name also serves this run."""
         return True
 
 
@@ -159,7 +165,7 @@ Steps = Generator[Sequence[RowPass[Any]], Sequence[Any], T]
 
 
 def result_of(row_pass: RowPass[T]) -> Steps[T]:
-    """The steps of a single pass."""
+    """Ask the driver for one pass, and return its result. Use it with `yield from`."""
     results: Sequence[T] = yield [row_pass]
     return results[0]
 
@@ -180,6 +186,7 @@ class Combined:
         self._frames: dict[str, list[pl.DataFrame]] = defaultdict(list)
 
     def add(self, partial: Mapping[str, Floats | pl.DataFrame]) -> None:
+        """Take in a partial result: add its arrays, and stack its frames."""
         for name, value in partial.items():
             if not isinstance(value, pl.DataFrame):
                 self.arrays[name] = self.arrays.get(name, 0.0) + value
@@ -195,12 +202,13 @@ class Combined:
 
     @property
     def frames(self) -> dict[str, pl.DataFrame]:
+        """Combine and return the frames held under each name."""
         items = self._frames.items()
         return {name: self._pass.combine(self._plan, name, pl.concat(held)) for name, held in items}
 
     @property
     def as_frames(self) -> dict[str, pl.DataFrame]:
-        """The frames and the arrays, as they are stored and as `add` takes them back."""
+        """Give the frames and the arrays, as they are stored and as `add` takes them back."""
         if not (arrays := self.arrays.values()):
             return self.frames
         columns = [

@@ -53,7 +53,7 @@ class PointSample(RowPass[Sampled]):
     """Finds the points, a row for each level that they miss, and each group's totals."""
 
     most: int | None
-    """None if the survey has too few rows to pass the limit."""
+    """The most points to keep; None if the survey has too few rows to pass the limit."""
     leveled: list[str]
     """The keys of the variables that the formula may treat as categories."""
 

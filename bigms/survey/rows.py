@@ -98,7 +98,7 @@ class RowPlan:
     watched: Sequence[str] = ()
     """The source's columns that checks look at. They come too, under `as_read` names."""
     unused: Collection[str] = ()
-    """Those that are read only for the checks."""
+    """The columns that are read only for the checks."""
     design_weights: pl.DataFrame | None = None
     """Each stratum's weight, where it comes from data.fpc."""
 

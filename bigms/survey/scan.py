@@ -36,7 +36,7 @@ class Survey:
     left_out: Counter[str]
     checkpoint: str | None
     reused_rows: Counter[str]
-    """By file."""
+    """The rows that came from the checkpoint, by file."""
     cluster_files: list[str]
     tables: list[Stored]
     """The stored sums by cell and unit."""
@@ -71,7 +71,7 @@ class CellSums(RowPass[Survey]):
     write_clusters: ClusterWriter | None = None
     seeks_whole_clusters: bool = True
     left_out_imputations: pl.Series | None = None
-    """Those with no used row. Their rows are copies, and so not units of the design."""
+    """The imputations with no used row. Their rows are copies, and so not units of the design."""
 
     name, stage = "sums", "scan"
 

@@ -50,7 +50,7 @@ class Sums:
         return "clusters" not in self.unit_values
 
     def expanded(self) -> "Sums":
-        """The same entries with the usual values, if it is loose."""
+        """Give a loose table's entries the usual values."""
         if not self.is_loose:
             return self
         weight, ones = np.abs(self.values[SIGNED]), np.maximum(self.values[SIGNED], 0)
