@@ -94,8 +94,7 @@ def test_explain_and_power_answer_as_the_commands_do():
         result.explain({"scenario": "b"}, x=None)
     with pytest.raises(bigms.InputError, match="no smooth fit"):
         result.power(truth="smooth")
-    with pytest.raises(bigms.InputError, match="also rests on the rows"):
-        bigms.fit(stepped(), "y ~ x", region="graded").power()
+    assert "population labelled" in bigms.fit(stepped(), "y ~ x", region="graded").power(draws=2)
 
 
 def test_a_fitted_truth_does_not_reject_a_larger_survey():

@@ -177,7 +177,7 @@ def test_a_job_file_stands_for_its_folder(work):
     job = work.write("job.toml", text + 'index = "x"')
     with pytest.raises(InputError, match="Run it first"):
         output("explain", job, "x=1")
-    work.run(survey)
+    work.run(survey, scale=None)
     assert output("explain", job, "x=1") == output("explain", work.out, "x=1")
     with pytest.raises(InputError, match=r"differs from the job .* \[model\]"):
         output("explain", work.write("job.toml", text + 'index = "x - 1"'), "x=1")
