@@ -1,7 +1,7 @@
 """Judges a saved job's rules on a hold-out, or on folds of whole clusters."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,12 +22,15 @@ from bigms.pipeline.plan import Plan, make_plan
 from bigms.report.evaluation import Evaluation
 from bigms.results.saved import Saved
 from bigms.results.scored_file import check_file_destination
+from bigms.results.variables import SurveyVariables, as_level
 from bigms.runtime.arrays import Floats
 from bigms.runtime.errors import InputError
 from bigms.runtime.scratch import Scratch
 from bigms.runtime.tasks import Stages
 from bigms.runtime.text import count
 from bigms.sources.parts import keeping_rows
+from bigms.sql.expressions import describe_type
+from bigms.sql.types import type_name
 from bigms.survey.checkpoint import TaskProfiler
 from bigms.survey.driver import Driver
 from bigms.survey.folds import Folds, deal
@@ -177,7 +180,22 @@ def _plan(
     keys = {name: key for key, name in plan.rows.values.items()}
     values = {key: name for name, key in keys.items() if name in covariates}
     rows = replace(plan.rows, values=values).with_cells(fitting.model, plan.index.variables, False)
+    if not request.folds:
+        _require_types(saved, plan, values.values())
     return replace(plan, job=fitting, rows=rows), keys
+
+
+def _require_types(saved: Saved, plan: Plan, names: Iterable[str]) -> None:
+    """Refuse a covariate that the saved model could not compare with the survey's."""
+    in_survey = SurveyVariables.of(saved).point_types
+    for name in names:
+        kind, expected = plan.variables.covariates[name], in_survey[name]
+        if as_level(pl.lit(None), kind, expected) is None:
+            found = describe_type(name, kind, plan.survey.non_numbers)
+            raise InputError(
+                f"In these rows {found}, but in the survey it is {type_name(expected)}.",
+                "List any code for no answer in data.missing, or convert it with data.derive.",
+            )
 
 
 def _with_cells(job: Job, cells: list[str]) -> Job:
