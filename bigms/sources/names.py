@@ -48,12 +48,12 @@ def respellings(files: Sequence[Collection[str]], wanted: Iterable[str]) -> dict
 def without_full_weight(names: Sequence[str]) -> list[str]:
     """Drop a replicate numbered 0 that is really the full weight, as in pwwgt0 to pwwgt160.
 
-    Agencies that number it so have 80, 160 or 240 replicates. Other runs stay whole: a jackknife
+    That is assumed only for the sizes of agencies' sets. Other runs stay whole: a jackknife
     may have any number, and to lose one of a few would shrink the standard errors.
     """
     numbers = [name[len(name.rstrip("0123456789")) :] for name in names]
     is_run = all(numbers) and sorted(map(int, numbers)) == list(range(len(names)))
-    if not is_run or len(names) % 40 != 1 or len(names) < 81:
+    if not is_run or len(names) - 1 not in (80, 120, 160, 240):
         return list(names)
     return [name for name, number in zip(names, numbers, strict=True) if int(number)]
 
