@@ -37,11 +37,11 @@ def fit_folds(plan: Plan, driver: Driver, folds: Folds) -> tuple[list[Rules], li
     """Take the steps of a run in every fold. Gives each fold's rules, and any warnings."""
     job, stages, sums = plan.job, driver.stages, CellSums()
 
-    def run(plans: Sequence[Plan], work: Sequence[Sequence[Steps[Any]]]) -> list[list[Any]]:
+    def run(plans: Sequence[Plan], work: Sequence[Sequence[Steps[Any] | None]]) -> list[list[Any]]:
         trainings = (Training(folds, fold, each.rows) for fold, each in enumerate(plans))
-        steps = [t.steps(s) for t, listed in zip(trainings, work, strict=True) for s in listed]
+        steps = [s and t.steps(s) for t, some in zip(trainings, work, strict=True) for s in some]
         found = iter(driver.run(plan.rows, *steps))
-        return [[next(found) for _ in listed] for listed in work]
+        return [[next(found) for _ in some] for some in work]
 
     sampling, plans = PointSample.of(plan.rows, plan.index, plan.survey.n_rows), [plan] * folds.n
     # Exact cells are the points already.
@@ -49,11 +49,13 @@ def fit_folds(plan: Plan, driver: Driver, folds: Folds) -> tuple[list[Rules], li
     first = run(
         plans,
         [
-            [quantile_edges(driver, plan.rows, job.model), *[result_of(sampling)] * has_points]
+            [
+                quantile_edges(driver, plan.rows, job.model),
+                result_of(sampling) if has_points else None,
+            ]
             for _ in plans
         ],
     )
-    first = [[*found, None][:2] for found in first]
     work, needed = [], [sampled if needs_points(job) else None for _, sampled in first]
     for fold, ((edges, sampled), used) in enumerate(zip(first, needed, strict=True)):
         edges |= job.model.given_edges
@@ -78,10 +80,10 @@ def fit_folds(plan: Plan, driver: Driver, folds: Folds) -> tuple[list[Rules], li
         record = start_manifest(each, survey, points, used.extent.ranges if used else {})
         record.design.mean_errors.extend(errors)
         evidence = RowEvidence(each, driver, survey, used, boundaries, flexible)
-        cells = survey.cells, survey.moments
-        fits.append(
-            fit_draft(Draft(record, plan.index, *cells, points, plan.targets, evidence), stages)[0]
+        draft = Draft(
+            record, plan.index, survey.cells, survey.moments, points, plan.targets, evidence
         )
+        fits.append(fit_draft(draft, stages)[0])
         logits.append(logit)
     if failure := next((logit for logit in logits if isinstance(logit, str)), None):
         return list(map(Rules.of, fits)), [f"No plain logit stands beside the rule. {failure}"]
