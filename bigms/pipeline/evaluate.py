@@ -96,7 +96,9 @@ def _evaluate(saved: Saved, request: Request, stages: Stages, scratch: str) -> E
         files = (part.file.path for part in (*parts, *plan.rows.reader.lookup_parts))
         check_file_destination(request.out, saved.folder, files)
     plan.rows.reader.work_in(scratch)
-    driver = Driver(parts, stages, None, scratch, reads_again=True)
+    # A fold of rows goes by their places in the batches.
+    n_threads = stages.executor.n_threads
+    driver = Driver(parts, stages, None, scratch, reads_again=True, n_threads=n_threads)
     plan = replace(plan, rows=with_design_weights(driver, plan.rows, plan.job.model))
     unbinned = plan.job.model.model_copy(update={"bins": {}, "by": []})
     rows = replace(plan.rows.with_cells(unbinned, [], is_pooled=True), by=[])

@@ -60,6 +60,8 @@ class Driver:
     scratch: str
     reads_again: bool = False
     """Whether to expect several reads, so that rows which are slow to read are worth spilling."""
+    n_threads: int | None = None
+    """If given, every read has the same batches, even where workers come and go."""
     n_scanned: int = 0
     """The rows read so far. One that is read twice counts twice."""
     _results: dict[str, Any] = field(default_factory=dict)
@@ -131,7 +133,7 @@ class Driver:
             needs_design = any(row_pass.needs_design for row_pass in sharing[spans].values())
             shared = graph.share(plan if needs_design else plan.without_design())
             shared_passes = graph.share(sharing[spans])
-            shares = _share_out(lacking, self.stages.executor.n_threads)
+            shares = _share_out(lacking, self.n_threads or self.stages.executor.n_threads)
             tasks += [graph.add(read_segment, shared, shared_passes, share) for share in shares]
             self.n_scanned += sum(piece.n_rows for piece in lacking)
         for made in self.stages.compute(graph, tasks):
