@@ -27,7 +27,7 @@ _MOST_DENSE_LEVELS, _MOST_PAIR_COLUMNS, _MOST_TRIPLE_COLUMNS = 20, 400, 80
 # Up to this many variables, every pair has a block. Past it, only the pairs of the strongest few.
 _ALL_PAIRED, _STRONGEST = 7, 4
 # Rows whose columns fit the processor's cache.
-_SLICE_ROWS = 2048
+_SLICE_ROWS, _TRIANGLE_STEP = 2048, 48
 
 
 @dataclass(frozen=True)
@@ -279,7 +279,12 @@ class Columns(NamedTuple):
     def variances(self, covariance: Floats) -> Floats:
         """Compute z′Vz for each row."""
         width = self.dense.shape[1]
-        half = self.dense @ covariance[:width, :width]
+        # By symmetry the lower triangle is enough, which halves the work.
+        lower = 2 * np.tril(covariance[:width, :width], -1) + np.diag(covariance.diagonal()[:width])
+        half = np.empty_like(self.dense)
+        for start in range(0, width, _TRIANGLE_STEP):
+            some = slice(start, start + _TRIANGLE_STEP)
+            np.matmul(self.dense[:, start:], lower[start:, some], out=half[:, some])
         for level in self.levels:
             half += 2 * covariance[level, :width]
         variance = np.einsum("ij,ij->i", half, self.dense)

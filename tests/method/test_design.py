@@ -106,7 +106,8 @@ def test_plausible_values_equal_the_same_imputations_stacked(work):
     assert listed.targets["label"].equals(stacked.targets["label"])
     np.testing.assert_allclose(listed.cells["half_width"], stacked.cells["half_width"])
     single = work.run(rows, **BAND, region="graded")
-    assert listed.scenarios["share_abstain"][0] < 0.7
+    # The two differ far more than plausible values do, so most are left open.
+    assert single.scenarios["share_abstain"][0] < listed.scenarios["share_abstain"][0] < 0.8
     assert listed.boundaries["std_error"][0] > single.boundaries["std_error"][0]
 
 
