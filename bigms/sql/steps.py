@@ -21,6 +21,8 @@ from bigms.sql.types import column
 _PIECE_BYTES = 1_000
 _BRANCH_BYTES = 100
 _AS_IN_SQL: Final = "half_away_from_zero"
+# Polars divides natural logarithms, so that LOG10(1000) falls short of 3 by rounding.
+LOGARITHMS, LOG_ROUNDING = ("LOG10", "LOG2"), 1e-15
 
 
 class _Step(NamedTuple):
@@ -104,7 +106,10 @@ class _Builder:
         if node.kind == "-" and kinds == [pl.Date, pl.Date]:
             return self.small(in_days(value._replace(sql=f"({value.sql})")), reached)
         may_be_nan = value.kind.is_float() and may_give_nan(node, operands)
-        return self.small(value._replace(sql=f"({value.sql})", may_be_nan=may_be_nan), reached)
+        value = value._replace(sql=f"({value.sql})", may_be_nan=may_be_nan)
+        if node.kind in LOGARITHMS:
+            return self.applied(reached, value, _whole_if_near)
+        return self.small(value, reached)
 
     def applied(
         self, reached: Value | None, value: Value, function: Callable[[pl.Expr], pl.Expr]
@@ -167,3 +172,8 @@ class _Builder:
     def example(self, values: pl.Expr) -> pl.DataFrame:
         """One empty row of the columns that the expression reads."""
         return pl.DataFrame([pl.Series(n, [None], self.schema[n]) for n in _reads(values)])
+
+
+def _whole_if_near(value: pl.Expr) -> pl.Expr:
+    is_near = (value - value.round()).abs() < LOG_ROUNDING * value.abs()
+    return pl.when(is_near).then(value.round()).otherwise(value)

@@ -15,6 +15,7 @@ from typing import Literal, NamedTuple
 
 from bigms.sql.arithmetic import ORDERINGS, SUBSTRINGS
 from bigms.sql.dialects import Query, identifier
+from bigms.sql.steps import LOG_ROUNDING, LOGARITHMS
 from bigms.sql.tree import Node, bottom_up
 from bigms.sql.types import Family
 
@@ -307,11 +308,13 @@ class Translator:
             return Term(whole if name == "//" else f"({x} - {y} * {whole})", "number", decimals)
         if name in _BASES:
             x = f"({x} + 1)" if name == "LOG1P" else x
-            base = (
-                "" if _BASES[name] == math.e else f" / {dialect.constant(math.log(_BASES[name]))}"
-            )
-            sql = f"(CASE WHEN {x} > 0 THEN LN({x}){base} WHEN {x} = 0 THEN -{infinity} END)"
-            return Term(sql, "number")
+            log = self.query.step(f"CASE WHEN {x} > 0 THEN LN({x}) END")
+            if name in LOGARITHMS:
+                log = self.query.step(f"{log} / {dialect.constant(math.log(_BASES[name]))}")
+                whole, slack = f"FLOOR({log} + 0.5)", dialect.constant(LOG_ROUNDING)
+                is_near = f"ABS({log} - {whole}) < {slack} * ABS({log})"
+                log = f"CASE WHEN {is_near} THEN {whole} ELSE {log} END"
+            return Term(f"(CASE WHEN {x} = 0 THEN -{infinity} ELSE {log} END)", "number")
         if name == "POWER":
             guards = f"WHEN {x} = 0 AND {y} < 0 THEN {infinity} WHEN {x} >= 0 OR {y} = FLOOR({y})"
             return Term(f"(CASE {guards} THEN POWER({x}, {y}) END)", "number")

@@ -24,6 +24,7 @@ from bigms.sources.spill import read_once
 from bigms.sources.text_values import Role
 from bigms.sql.arithmetic import SUBSTRINGS
 from bigms.sql.expressions import Derived, Expression, describe_type, require_column
+from bigms.sql.steps import LOGARITHMS
 from bigms.sql.tree import nodes_in
 from bigms.sql.types import as_key, column, is_level, type_name
 
@@ -236,7 +237,7 @@ class RowPlan:
             # Sums from before casts were made exact must not be reused.
             "exact_casts": "CAST" in self.operations,
             # Nor those from before these took the meaning that other engines give them.
-            "revised_sql": bool(self.operations & {"ROUND", *SUBSTRINGS})
+            "revised_sql": bool(self.operations & {"ROUND", *SUBSTRINGS, *LOGARITHMS})
             or ("-" in self.operations and pl.Date in self.reader.schema.values()),
             "design_weights": self.design_weights is not None and self.design_weights.rows(),
         }

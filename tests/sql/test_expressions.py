@@ -67,6 +67,7 @@ def either_way(request, monkeypatch):
         ("ROUND(n * 0.5)", [25, -4, 0, None]),
         ("ROUND(n / 2)", [25, -4, 0, None]),
         ("LOG2(n * 0 + 8) + LOG10(100)", [5, 5, 5, None]),
+        ("FLOOR(LOG10(n * 0 + 1000)) + CEIL(LOG2(536870912))", [32, 32, 32, None]),
         ("SUBSTR(g, -2) || SUBSTR(g, -1, 1)", ["122", "xx", "ann", None]),
         ("CAST(DATE '2020-03-01' - day AS BIGINT)", [30, 7396, 7306, None]),
         ("FLOOR((DATE '2020-03-01' - day) / 365.25)", [0, 20, 20, None]),

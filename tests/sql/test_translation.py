@@ -18,7 +18,14 @@ from tests.sql.test_expressions import values
 FILLED = ROWS.with_columns(pl.col("g").replace("", "B*?"))
 CHOSEN = [
     *("n / m", "n // m", "n % m", "f % 2", "f / 0 > 9", "ROUND(f)", "ROUND(f * 3, 1)", "LN(n)"),
-    *("n * 0.1 <= 0.3", "LOG10(n)", "LOG1P(f)", "EXP(f * 20) > 1", "SQRT(f)"),
+    *(
+        "n * 0.1 <= 0.3",
+        "LOG10(n)",
+        "FLOOR(LOG10(n * 0 + 1000))",
+        "LOG1P(f)",
+        "EXP(f * 20) > 1",
+        "SQRT(f)",
+    ),
     *("POWER(f, 0.5)", "POWER(n, -1) > 9", "GREATEST(n, m, 1)", "LEAST(f, NULL)", "b + b", "- n"),
     *("g < 'a'", "g LIKE 'a%'", "g NOT LIKE 'B*_'", "LEFT(g, 2)", "RIGHT(g, 2)", "SUBSTR(g, -9)"),
     *("CONCAT(g, n, b)", "TRY_CAST(g AS DOUBLE)", "CAST(k AS INT)", "CAST(f AS INT)", "TRIM(g)"),
