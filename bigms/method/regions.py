@@ -208,8 +208,8 @@ class Region:
     """What must bear out each label that is not a cell's, unless inference.check is off."""
     level_caution: ClassVar[str] = ""
     """What a reader should know of its confidence level."""
-    advice: ClassVar[str] = ""
-    """What to try if it leaves most targets open."""
+    narrower: ClassVar[str] = ""
+    """A region with the same assumptions, to try if this one leaves most targets open."""
 
     @property
     def band(self) -> type[Band] | None:
@@ -281,7 +281,7 @@ class FiniteSample(Region):
 
     name = "finite"
     description = "Tests each cell with a very wide interval, which holds at any sample size."
-    advice = "The finite region is very wide. The guarded one gives more signs."
+    narrower = "guarded"
 
     def intervals(self, scores: Scores, constraints: Constraints) -> Intervals:
         squares = scores.design.squared_ranges(scores.moments, scores.covariates)
@@ -298,6 +298,7 @@ class Guarded(Region):
     """Student's intervals, never narrower than those of independent rows with a mean of τ."""
 
     name = "guarded"
+    narrower = "sharp"
     description = "Tests each cell with a cautious interval, and extends the findings by the index."
     is_strict = True
 

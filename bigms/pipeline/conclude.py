@@ -157,7 +157,7 @@ def conclude(draft: Draft, stages: Stages, staging: str) -> Finished:
                 ),
                 "warnings": [*record.survey_warnings, *record.warnings, *warnings, *more],
                 "fit_warnings": fit_warnings,
-                **advice_for(fitted, tally, points),
+                **advice_for(fitted, draft.index, tally, points),
                 "seconds": stages.seconds,
                 "files": files,
             }

@@ -2,11 +2,13 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from bigms.job.index import Index
 from bigms.method.bands import Band
 from bigms.method.binning import Points
 from bigms.method.chances import Flexible
@@ -16,63 +18,130 @@ from bigms.report.remedies import (
     after_rejection,
     band_failure,
     fewer_cells,
+    flexible_change,
     try_flexible,
     units_of,
 )
+from bigms.report.trials import Change, Trials
 from bigms.report.warnings import named, positions_by_message
-from bigms.report.withdrawn import where_withdrawn
+from bigms.report.withdrawn import typical_people, where_withdrawn
 from bigms.results.writing import Tally
 from bigms.runtime.arrays import Bools
 from bigms.runtime.text import count, describe_cell, listing
 
 WITHDREW = "The check withdrew the straight boundary's labels for"
-_FEW_DF = 10
+_FEW_DF, _FEW_ROWS = 10, 30
 # A cell is thin if it could not show a distance from τ of this many standard deviations of Y.
 _THIN = 0.2
 _MOST_KEPT = 400
-# The share of the population that a flexible scenario must add, to be worth a look.
-_LEAST_GAIN = 0.001
+# The share of the population that a step must add, to be worth taking.
+_LEAST_GAIN = 0.02
 # Withdrawals get advice from this share of the population, and a place in so many fits.
 _WORTH_SAYING, _MOST_PLACED = 0.005, 20
 
 
-def advice_for(fitted: Fitted, tally: Tally, points: Points | None) -> dict[str, Any]:
+def advice_for(fitted: Fitted, index: Index, tally: Tally, points: Points | None) -> dict[str, Any]:
     """Write the manifest's `advice` and `fit_advice`."""
-    open_if_flexible = {
-        (fit.group, fit.scenario.tau): tally.of(fit)["share_abstain"]
+    trials = Trials(fitted, index)
+    labelled_if_flexible = {
+        (fit.group, fit.scenario.tau): _labelled(tally.of(fit))
         for fit in fitted.fits
         if fit.basis(Flexible)
     }
     withdrawn = [fit for fit in fitted.fits if tally.of(fit)["share_withdrawn"] >= _WORTH_SAYING]
     places = {id(fit): where_withdrawn(fitted, fit, points) for fit in withdrawn[:_MOST_PLACED]}
 
-    def if_open(fit: Fit) -> Iterator[str]:
-        counts = tally.of(fit)
-        is_mostly_open = 2 * counts["n_straddling"] > counts["n_targets"] - counts["n_unscorable"]
-        paragraphs = []
-        if (share := counts["share_withdrawn"]) >= _WORTH_SAYING:
-            paragraphs.append(
-                f"{WITHDREW} {share:.1%} of the "
-                f"population.{places.get(id(fit), '')} {try_flexible(fitted.job)[0]}"
+    def to_flexible(fit: Fit, now: float) -> list[str]:
+        """The step, where a flexible fit labels more or, if the run made none, is likely to."""
+        if (change := flexible_change(fitted.job)) is None or fit.basis(Flexible):
+            return []
+        if not fit.flexible:
+            untried = "It needs the rows, so it was not tried."
+            return [f"{try_flexible(fitted.job)[0]} {untried}{change.lines}"] * _may_pool(
+                fitted, fit
             )
+        if (share := labelled_if_flexible.get((fit.group, fit.scenario.tau))) is not None:
+            text = (
+                f"""See this run's scenario with region = "flexible", which labels {share:.1%}."""
+            )
+        else:
+            values, weight = typical_people(fitted, fit, points)
+            share = weight @ (fit.flexible.band.signs(fit.flexible.fit.estimate(values)) != 0)
+            text = f'With region = "flexible", about {share:.0%} of the population has a label.'
+            text += change.lines
+        return [text] * bool(share > now + _LEAST_GAIN)
+
+    def if_open(fit: Fit) -> Iterator[str]:
+        counts, lines, steps = tally.of(fit), [], []
+        is_mostly_open = 2 * counts["n_straddling"] > counts["n_targets"] - counts["n_unscorable"]
+        if (share := counts["share_withdrawn"]) >= _WORTH_SAYING:
+            lines.append(f"{WITHDREW} {share:.1%} of the population.{places.get(id(fit), '')}")
         if is_mostly_open or counts["share_abstain"] > 0.5:
-            what = "targets" if is_mostly_open else "of the population"
-            left = open_if_flexible.get((fit.group, fit.scenario.tau))
-            may_gain = left is None or left < counts["share_abstain"] - _LEAST_GAIN
-            paragraphs.append(about_abstentions(fitted, fit, what, may_gain and not paragraphs))
-        if paragraphs:
-            yield "\n".join(paragraphs)
+            lines.append(
+                f"Most {'targets are' if is_mostly_open else 'of the population is'} left open."
+            )
+            now = _labelled(counts)
+            flexible, tried = to_flexible(fit, now), _tried(trials, fit, now)
+            cause, *others = _causes(fitted, fit)
+            # A step that was not tried comes late, unless the cells are too thin for any other.
+            if fit.flexible or _has_thin_cells(fitted, fit):
+                tried, flexible = [*flexible, *tried], []
+            steps = [*tried[: MOST_STEPS - 1], cause, *flexible, *others][:MOST_STEPS]
+        elif lines and (steps := to_flexible(fit, _labelled(counts))):
+            lines.append("More people can have a label.")
+        if lines:
+            yield "\n- ".join(["\n".join(lines), *steps])
 
     def if_rejected(fit: Fit) -> Iterator[str]:
         if fit.status == "rejected":
-            group, region = fitted.groups[fit.group], fit.scenario.region
-            omitted = _omitted(fitted, fit)
-            yield after_rejection(fitted.job, region, fit.solution, group.names[0], omitted)
+            conflict = fit.solution, fitted.groups[fit.group].names[0], _omitted(fitted, fit)
+            outcome = partial(trials.outcome, fit)
+            yield after_rejection(fitted.job, fit.scenario.region, *conflict, outcome)
 
+    rejected = positions_by_message(fitted, if_rejected)
     left_open = positions_by_message(fitted, if_open)
-    texts = positions_by_message(fitted, if_rejected) | left_open
-    kept = dict(itertools.islice(texts.items(), _MOST_KEPT))
+    kept = dict(itertools.islice((rejected | left_open).items(), _MOST_KEPT))
     return {"advice": named(fitted, left_open), "fit_advice": kept}
+
+
+def _labelled(counts: dict[str, float]) -> float:
+    return sum(share for name, share in counts.items() if name.startswith("share_by_"))
+
+
+def _has_thin_cells(fitted: Fitted, fit: Fit) -> bool:
+    group = fitted.groups[fit.group]
+    return not group.has_exact_cells or bool(np.median(group.moments.n_rows) < _FEW_ROWS)
+
+
+def _may_pool(fitted: Fitted, fit: Fit) -> bool:
+    """Whether the cells are thin, or some that have no sign are well off τ by themselves."""
+    group = fitted.groups[fit.group]
+    scores = group.scores(fit.scenario)
+    is_off = (fit.signs == 0) & (np.abs(scores.score) > 2 * scores.std_error)
+    share = group.moments.weight @ is_off / group.moments.total_weight
+    return _has_thin_cells(fitted, fit) or bool(share > _LEAST_GAIN)
+
+
+def _tried(trials: Trials, fit: Fit, now: float) -> list[str]:
+    """The changes that label more of the population, when tried on the run's own sums."""
+    job, group, region = trials.fitted.job, trials.fitted.groups[fit.group], fit.scenario.region
+    changes = {}
+    if (better := region.narrower) and not region.needs_rows:
+        changes[f'With region = "{better}",'] = Change("inference", "region", better)
+    if len({group.variants[number].scale for number in fit.solution.polytopes}) > 1:
+        for scale, way in ((1, "rises"), (-1, "falls")):
+            lead = f"If you know that the chance {way} with {group.names[0]}, say so. Then"
+            changes[lead] = Change("model", "scale", scale)
+    if tau := _nearer_tau(trials.fitted, fit):
+        lead = "If the question allows, take a tau nearer the share of ones. Then"
+        changes[lead] = Change("inference", "tau", tau)
+    found = []
+    for lead, change in changes.items():
+        outcome = trials.outcome(fit, change)
+        if outcome and outcome.is_possible and outcome.share > now + _LEAST_GAIN:
+            share = f"{'at least ' * bool(job.model.interval_columns)}{outcome.share:.1%}"
+            found.append(f"{lead} {share} of the population has a label.{change.lines}")
+    return found
 
 
 def _omitted(fitted: Fitted, fit: Fit) -> list[str]:
@@ -87,38 +156,38 @@ def _omitted(fitted: Fitted, fit: Fit) -> list[str]:
     ]
 
 
-def about_abstentions(fitted: Fitted, fit: Fit, what: str, may_gain: bool) -> str:
-    flexible = try_flexible(fitted.job) if may_gain else []
+def _causes(fitted: Fitted, fit: Fit) -> list[str]:
+    """Why so much is open, the weightiest cause first."""
     if curve := fit.basis(Flexible):
-        steps = list(_wide_flexible_band(fitted, fit, curve))
-    elif fit.band:
-        steps = [*flexible, *_wide_band(fitted, fit, fit.band)]
-    else:
-        reasons = [*_unsigned_cells(fitted, fit), *_one_sided_levels(fitted, fit)] or [
-            "The signs leave room: these targets lie between or beyond the signed cells. Finer "
-            "steps in the first term, model.bounds or a larger epsilon would narrow the bounds."
-        ]
-        steps = [*flexible, *_unknown_directions(fit), *reasons]
-    listed = "".join(f"\n- {step}" for step in steps[:MOST_STEPS])
-    return f"The bounds leave most {what} open.{listed}"
-
-
-def _unknown_directions(fit: Fit) -> Iterator[str]:
-    if (n := len(fit.solution.polytopes)) > 1:
-        yield (
-            f"Unknown directions: the bounds cover the {n} combinations that fit. If you know "
-            "which way the chance moves with a variable, say so in model.scale for the first term, "
-            "and in model.directions for a binned one."
+        return [*_wide_flexible_band(fitted, fit, curve)]
+    if fit.band:
+        return [*_wide_band(fitted, fit, fit.band)]
+    reasons = [*_unsigned_cells(fitted, fit), *_one_sided_levels(fitted, fit)] or [
+        "The signs leave room: these targets lie between or beyond the signed cells. Finer "
+        "steps in the first term, model.bounds or a larger epsilon would narrow the bounds."
+    ]
+    variants = fitted.groups[fit.group].variants
+    if len({tuple(variants[number].directions) for number in fit.solution.polytopes}) > 1:
+        reasons.insert(
+            1,
+            "Unknown directions: if you know which way the chance moves with a binned variable, "
+            "say so in model.directions.",
         )
+    return reasons
+
+
+def _nearer_tau(fitted: Fitted, fit: Fit) -> float | None:
+    """A round τ at the share of ones, unless the run has one near it."""
+    share = fitted.groups[fit.group].moments.share_of_ones
+    taus = (share if tau == "mean" else tau for tau in fitted.job.inference.tau)
+    if not 0 < share < 0.99 or any(2 / 3 < share * (1 - t) / t / (1 - share) < 3 / 2 for t in taus):
+        return None
+    return float(f"{share:.2g}")
 
 
 def _other_tau(fitted: Fitted, fit: Fit) -> str:
-    """Suggest a τ at the share of ones, unless the run has one near it."""
-    share = fitted.groups[fit.group].moments.share_of_ones
-    taus = (share if tau == "mean" else tau for tau in fitted.job.inference.tau)
-    if not 0 < share < 1 or any(2 / 3 < share * (1 - t) / t / (1 - share) < 3 / 2 for t in taus):
-        return ""
-    return f" If the question allows, try a tau nearer the share of ones, {share:.3g}."
+    tau = _nearer_tau(fitted, fit)
+    return f" If the question allows, try a tau nearer the share of ones, {tau}." if tau else ""
 
 
 def _wide_band(fitted: Fitted, fit: Fit, band: Band) -> Iterator[str]:
@@ -188,8 +257,6 @@ def _unsigned_cells(fitted: Fitted, fit: Fit) -> Iterator[str]:
             "A larger sample would sign some."
         )
         found.append((close, text))
-    if scenario.region.advice:
-        yield scenario.region.advice
     # The cause that holds back most of the population comes first.
     yield from (text for _, text in sorted(found, key=lambda pair: -moments.weight[pair[0]].sum()))
 
@@ -201,7 +268,7 @@ def _one_sided_levels(fitted: Fitted, fit: Fit) -> Iterator[str]:
     if signs.min() >= 0 or signs.max() <= 0:
         yield (
             f"Signs on one side only: no cell is clearly {'below' if signs.max() > 0 else 'above'} "
-            f"tau.{_other_tau(fitted, fit) or ' Nothing limits the index on that side.'}"
+            "tau. Nothing limits the index on that side."
         )
         return
     levels = []

@@ -118,7 +118,10 @@ def _advice(fit: FitView) -> Html | None:
     if not (advice := advice.partition("\n")[2] if advice.startswith(WITHDREW) else advice):
         return None
     cause, steps = _steps(advice)
-    return join(tag("h3", f"{cause} What would help:"), steps)
+    caution = "Choosing a setting for the labels that it gives spends some of the confidence level."
+    return join(
+        tag("h3", cause), steps, tag("p", caution, class_="limits") if "--set" in advice else None
+    )
 
 
 def _steps(advice: str) -> tuple[str, Html]:

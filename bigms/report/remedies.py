@@ -1,6 +1,6 @@
 """Steps that warnings and advice offer, each only where the job can take it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import polars as pl
 
@@ -10,10 +10,15 @@ from bigms.method.chances import Flexible
 from bigms.method.design import SurveyDesign
 from bigms.method.fits import Solution
 from bigms.method.regions import Region
-from bigms.method.scenarios import REGIONS
+from bigms.method.scenarios import REGIONS, unheeded_keys
+from bigms.report.trials import Change, Outcome
 from bigms.runtime.text import count, listing
 
 MOST_STEPS = 3
+_FREER_MODEL = (
+    "Add a term to model.index that tells the cells in conflict apart, such as a square or an "
+    "interaction, or fit them apart with model.by. A freer model gives up some labels."
+)
 # Bins would not thin out a variable with no more values than these.
 _FEW_VALUES, _FEW_INTERVALS = 12, 4
 
@@ -26,6 +31,17 @@ def try_flexible(job: Job) -> list[str]:
         return [WITHOUT_LOGIT]
     verb = "See this run's scenario with" if Flexible.name in job.inference.region else "Try"
     return [f'{verb} region = "flexible", which fits the chance to the rows and needs no cells.']
+
+
+def flexible_change(job: Job) -> Change | None:
+    """Find the setting that gives this job a flexible scenario, if one can."""
+    regions, alone = job.inference.region, job.inference.model_copy(update={"region": ["flexible"]})
+    if job.model.intervals or (job.model.logit and all(REGIONS[n].needs_rows for n in regions)):
+        return None
+    # Some keys are refused unless another region in the list uses them.
+    needs_others = job.model.logit or unheeded_keys(job.model_copy(update={"inference": alone}))
+    wanted = [*dict.fromkeys([*regions, "flexible"])] if needs_others else "flexible"
+    return Change("inference", "region", wanted)
 
 
 def band_failure(design: SurveyDesign, failure: str) -> str:
@@ -60,61 +76,69 @@ def after_rejection(
     solution: Solution | None = None,
     first: str = "",
     omitted: Sequence[str] = (),
+    outcome: Callable[[Change], Outcome | None] = lambda change: None,
 ) -> str:
-    """Give a rejection's likeliest cause, then a line for each step with what it gives up.
+    """Give a rejection's likeliest cause, then each step with what it gives up.
 
     `first` is the index's first term. `omitted` are the columns outside the index in which the
     cells in conflict differ. Without a solution, only general causes are named.
     """
-    cause, step = _cause(region, solution, first, omitted)
-    steps = [step]
-    if try_flexible(job):
+    cause, step, change = _cause(job, region, solution, first, omitted)
+    if change and (found := outcome(change)):
+        if found.is_possible:
+            share = f"{'at least ' * bool(job.model.interval_columns)}{found.share:.1%}"
+            step += f" The model then fits, and labels {share} of the population.{change.lines}"
+        else:
+            step = _FREER_MODEL
+    steps = [step + (change.lines if change and not found else "")]
+    if change := flexible_change(job):
         steps.append(
-            'Set region = "flexible", whose boundary may bend. It gives up the promise for each '
-            "label, for one about the share of wrong labels."
+            'Set region = "flexible", whose boundary may bend, and which no conflict stops. It '
+            f"gives up the promise for each label, for one about their share.{change.lines}"
         )
     if job.model.on_conflict != "max_score":
         steps.append(
-            'Set model.on_conflict = "max_score", which sets aside the least evidence that makes '
-            "the model fit. It gives up the confidence level."
+            "Set aside the least evidence that makes the model fit. That gives up the confidence "
+            f"level.{Change('model', 'on_conflict', 'max_score').lines}"
         )
-    return cause + "".join(f"\n- {step}" for step in steps)
+    return "\n- ".join([cause, *steps])
 
 
 def _cause(
-    region: Region, solution: Solution | None, first: str, omitted: Sequence[str]
-) -> tuple[str, str]:
+    job: Job, region: Region, solution: Solution | None, first: str, omitted: Sequence[str]
+) -> tuple[str, str, Change | None]:
     if solution and solution.fits_without_box:
         return (
             "The job's limits on the coefficients cause it: the cells fit without them.",
             "Widen model.box or model.bounds. That gives up the labels that rested on them.",
+            None,
         )
     if solution and solution.max_epsilon > 0:
         return (
             f"The margin ε causes it: the cells fit with ε up to {solution.max_epsilon:.6g}.",
             "Lower inference.epsilon. That gives up the labels that rested on the margin.",
+            Change("inference", "epsilon", float(f"{0.9 * solution.max_epsilon:.2g}")),
         )
     if solution and (solution.fits_reversed or solution.fits_flipped):
         name = first if solution.fits_reversed else solution.fits_flipped[0]
-        key = "model.scale" if solution.fits_reversed else "model.directions"
+        scale = job.model.scale if solution.fits_reversed else None
         return (
             f"The cells fit if the chance moves the other way with {name}.",
-            f"Reverse it in {key}, if that makes sense. The direction then comes from these "
-            "data, which gives up part of the confidence level.",
+            f"Reverse it in model.{'scale' if scale else 'directions'}, if that makes sense. The "
+            "direction then comes from these data, which gives up part of the confidence level.",
+            Change("model", "scale", -scale) if scale else None,
         )
     if not region.has_level:
         return (
             "Every cell's share was taken at face value, so noise may be the cause.",
             'Set region = "guarded". That gives up the cells that are too small to be sure of.',
+            Change("inference", "region", "guarded"),
         )
     if omitted:
+        terms = (f"C({name if name.isidentifier() else f'`{name}`'})" for name in omitted)
         return (
             f"The cells in conflict differ in {listing(omitted)}, which the index leaves out.",
-            f"Add {listing(omitted)} to model.index, or to model.by for separate fits. A freer "
-            "model gives up some labels.",
+            f"Add {listing(omitted)} to model.index. A freer model gives up some labels.",
+            Change("model", "index", " + ".join([job.model.index, *terms])),
         )
-    return (
-        "The index may be too simple for the cells in conflict.",
-        "Add a term to model.index that tells those cells apart, such as a square or an "
-        "interaction, or fit them apart with model.by. A freer model gives up some labels.",
-    )
+    return "The index may be too simple for the cells in conflict.", _FREER_MODEL, None

@@ -17,7 +17,7 @@ from bigms.runtime.text import describe_level, level_text
 # With fewer values, a number is no axis of a boundary. With more, it is cut at round numbers.
 _FEWEST_CONTINUOUS, _MOST_LISTED = 8, 16
 _CUT_SHARES = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
-_QUOTED = re.compile(r"(?<!\w)'[^'\n]*'(?!\w)")
+_QUOTED = re.compile(r"(?<!\w)(?<!--set )'[^'\n]*'(?!\w)")
 _HIDDEN = "…"
 
 
@@ -163,7 +163,7 @@ class Respondents:
 
     def masked(self, message: str) -> str:
         """Take out of a warning its list of cells, rare levels, and values quoted from the rows."""
-        message = re.sub(r"(\n  .*)+", " see “The conflict”.", message)
+        message = re.sub(r"(?<=hold:)(\n  .*)+", " see “The conflict”.", message)
         if self.floor < 2:
             return message
         for name, secret in self._secrets:

@@ -5,6 +5,7 @@ import polars as pl
 
 from bigms.method.binning import Points
 from bigms.method.fits import Fit, Fitted
+from bigms.method.groups import group_spans
 from bigms.method.labels import Labeller
 from bigms.runtime.arrays import Bools, Floats
 from bigms.runtime.text import describe_cell
@@ -14,12 +15,23 @@ _MOST_POINTS, _FEW_VALUES = 4_000, 10
 _LEAST_SHARE = 0.05
 
 
+def typical_people(fitted: Fitted, fit: Fit, points: Points | None) -> tuple[pl.DataFrame, Floats]:
+    """Some points that stand for a fit's population, and the share that each stands for."""
+    assert points
+    span = group_spans(points.values, fitted.job.model.by)[fit.group]
+    # Evenly spaced in the cumulative weight, so that each stands for as many people.
+    along = np.cumsum(points.weight[span])
+    picked = np.searchsorted(along, (np.arange(_MOST_POINTS) + 0.5) / _MOST_POINTS * along[-1])
+    picked, weight = np.unique(picked, return_counts=True)
+    return points.values[span.start + picked], weight / _MOST_POINTS
+
+
 def where_withdrawn(fitted: Fitted, fit: Fit, points: Points | None) -> str:
     """Name the level or range of one variable in which withdrawals are most out of proportion."""
-    assert points
-    labeller = Labeller.of(fitted).without_id()
-    rows = np.flatnonzero(labeller.formulas.groups_of(points.values) == fit.group)
-    values, share = points.thinned(_MOST_POINTS, rows)
+    labeller, (values, share) = (
+        Labeller.of(fitted).without_id(),
+        typical_people(fitted, fit, points),
+    )
     (labelled,) = labeller.label(values, [[fitted.by_scenario[fit.scenario.scenario]]])
     lost, places = share * labelled.columns["is_withdrawn"], {}
     for name in fitted.groups[fit.group].regressors.variables:
