@@ -35,6 +35,7 @@ from bigms.report.wording import (
     whole_shares,
 )
 from bigms.runtime.text import count, tiny_number
+from bigms.sql.tree import columns_in
 
 _MOST_OPPOSED = 3
 
@@ -55,8 +56,13 @@ def scope(folder: FolderView, *links: Content) -> Html:
     """One line on whom the run is about."""
     record, n_outcomes = folder.record, len(folder.record.job.data.outcomes)
     names, where = [title(record, name) for name in folder.covariates], record.job.data.where
+    read = columns_in(record.job.data.outcomes[0])[:3] if record.columns.titles else []
+    titled = (
+        name for name in read if name in record.columns.titles and name != record.job.data.outcome
+    )
     return tag(
         "p",
+        ([tag("code", clipped(name)), f" is “{title(record, name)}”. "] for name in titled),
         f"By {clipped(in_words(names), 300)}, from {count(record.rows.used, 'survey row')}",
         [" with ", tag("code", clipped(where))] if where else None,
         f"{stacking(record)}.",
@@ -224,7 +230,9 @@ def _card(finder: Finder, lines: list[Line], left: float, rough: Line | None) ->
             )
         yield tag("ul", (tag("li", item) for item in items)) if items else Html()
     if rough and rough.precision < 1:
-        yield tag("p", f"{math.floor(100 * rough.precision)}% of those with {rough.text}.")
+        yield tag(
+            "p", f"{math.floor(100 * rough.precision)}% of those with {rough.text} have this label."
+        )
     elif left:
         text = f"And {amount(left)} more, in other" if lines else f"{amount(left)}, in scattered"
         yield tag("p", text, " combinations.", class_="limits")

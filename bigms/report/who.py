@@ -81,7 +81,7 @@ class Finder:
         wanted, others = self.weight * is_wanted, self.weight * ~is_wanted
         if not (wanted.any() and others.any()):
             return None
-        odds = others.sum() / wanted.sum()
+        odds = _COSTS_OF_A_MISS[1, 0] * others.sum() / wanted.sum()
         tables = self._bits(_drawn(wanted, _WANTED)), self._bits(_drawn(others, _OTHERS))
         chosen = self._search(*tables, is_strict=False, odds=odds)
         if not chosen or not self._is_large(is_inside := self._meets(chosen)):

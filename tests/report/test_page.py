@@ -50,12 +50,16 @@ def test_a_laxer_fit_does_not_hide_a_rejection(work):
 
 def test_the_notebook_fragment_has_value_labels_and_no_script(work):
     saved = saved_run(work, stepped(1, 2).rename({"g": "mean"}), index="x + C(mean)")
-    columns = saved.manifest.columns.model_copy(update={"value_labels": {"mean": {"2": "<b>"}}})
+    columns = saved.manifest.columns.model_copy(
+        update={"value_labels": {"mean": {"2": "<b>"}}, "titles": {"x": "Age", "y": "Ill"}}
+    )
     record = saved.manifest.model_copy(update={"columns": columns})
     saved = dataclasses.replace(saved, manifest=record, is_published=False)
     html = notebook_html(saved)
     assert "above 50% for <strong>40.0%</strong> of the population" in html
     assert "<td>mean: &lt;b&gt;</td>" in html
+    assert "chance of “Ill”" in html
+    assert "Age at least 4" in html
     assert "<script" not in html
     assert len(html) < 10_000
     assert "and mean = &lt;b&gt;" in html

@@ -3,6 +3,7 @@
 import html
 import re
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -68,6 +69,16 @@ def test_each_line_holds_for_every_respondent(work, survey, keys):
             assert 100 * weight / rows["w"].sum() == pytest.approx(float(share[1]), abs=0.051)
         said |= condition(line)
     assert rows.filter(said).height > rows["label"].count() / 2
+
+
+def test_where_no_short_line_holds_for_all_the_share_is_given(work):
+    random = np.random.default_rng(0)
+    flags, noise = random.integers(0, 2, (3000, 14)), random.logistic(size=3000)
+    survey = pl.DataFrame(flags, [*"abcdefghijklmn"]).with_columns(y=flags.sum(axis=1) + noise > 7)
+    saved = saved_run(work, survey, index=" + ".join("abcdefghijklmn"), region="logit")
+    rows = bigms.load(work.out).predict(survey)
+    share, line = re.search(r"(\d+)% of those with (.*?) have", notebook_html(saved)).groups()
+    assert int(100 * rows.filter(condition(line))["label"].eq_missing(1).mean()) == int(share)
 
 
 def test_the_words_use_the_surveys_own_labels(work):
