@@ -40,7 +40,7 @@ class Sample(NamedTuple):
     ones: Floats
     weight: Floats
     total_weight: float
-    """Of all the group's rows."""
+    """The weight of all the group's rows."""
     n_effective: float
     """Kish's effective number of those rows."""
 
@@ -222,7 +222,7 @@ class Estimator:
 
 
 class SmoothEstimator(Estimator):
-    """The same likelihood in a window around the boundary, with a slope that varies along it."""
+    """The logit's likelihood in a window around the boundary, with a slope that varies along it."""
 
     refits_replicates = False
     variance_floor = 0.5

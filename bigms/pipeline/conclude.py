@@ -70,7 +70,7 @@ class Draft:
     """What the second half of a run starts from."""
 
     record: manifest.Manifest
-    """With what is known of the job and the survey, and the files written so far."""
+    """The manifest so far: what is known of the job and the survey, and the files written."""
     index: Index
     cells: pl.DataFrame
     moments: Moments

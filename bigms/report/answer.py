@@ -41,6 +41,7 @@ _MOST_OPPOSED = 3
 
 
 def question(folder: FolderView) -> Html:
+    """Write the question that the run answers, as the page's heading."""
     data, taus = folder.record.job.data, folder.scenarios["tau"].unique()
     threshold = setting_percent(taus[0]) if len(taus) == 1 else "the threshold τ"
     name = data.outcomes[0]
@@ -53,7 +54,7 @@ def question(folder: FolderView) -> Html:
 
 
 def scope(folder: FolderView, *links: Content) -> Html:
-    """One line on whom the run is about."""
+    """Write one line on whom the run is about."""
     record, n_outcomes = folder.record, len(folder.record.job.data.outcomes)
     names, where = [title(record, name) for name in folder.covariates], record.job.data.where
     read = columns_in(record.job.data.outcomes[0])[:3] if record.columns.titles else []
@@ -74,7 +75,7 @@ def scope(folder: FolderView, *links: Content) -> Html:
 
 
 def answer(fit: FitView) -> Html:
-    """Who is above τ and who below, how sure that is, and what to know before acting on it."""
+    """Say who is above τ and who below, how sure that is, and what to know before acting."""
     if not fit.has_labels:
         return _rejection(fit, "The data reject the model, so there is no answer.")
     strong = "The data reject the model, so only cells that speak for themselves have a label."
@@ -92,7 +93,7 @@ def answer(fit: FitView) -> Html:
 
 
 def grounds(fit: FitView) -> Html:
-    """The shares and counts by label and by basis, and what a label does not say."""
+    """Show the shares and counts by label and by basis, and what a label does not say."""
     cautions = tag("ul", (tag("li", line) for line in _cautions(fit)), class_="cautions")
     return join(_counts(fit), _bases(fit), cautions)
 

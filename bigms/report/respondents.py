@@ -29,7 +29,7 @@ class Covariate(NamedTuple):
     """The values that enough rows share, sorted."""
     weight: Floats
     n_values: int
-    """Of all its values, shown or not."""
+    """The number of its values, shown or not."""
     is_ordered: bool
     typical: Any = None
     """The median, rounded, or the commonest level. None if nothing may be shown."""
@@ -42,6 +42,7 @@ class Covariate(NamedTuple):
 
     @property
     def is_continuous(self) -> bool:
+        """Whether it is ordered, and has enough values to be drawn along an axis."""
         return self.is_ordered and self.n_values >= _FEWEST_CONTINUOUS and len(self.cuts) > 1
 
 
@@ -64,7 +65,7 @@ class Respondents:
     values: pl.DataFrame
     weight: Floats
     n_rows: Ints
-    """At least so many. A sample of points leaves others out."""
+    """The least number of rows at each. A sample of points leaves others out."""
     _codes: dict[str, tuple[pl.Series, Ints]] = field(default_factory=dict)
 
     def covariate(self, name: str, span: slice, is_ordered: bool) -> Covariate:

@@ -32,13 +32,13 @@ class Line(NamedTuple):
 
     text: str
     weight: float
-    """Of those that no earlier line has: their share of the population, or else their number."""
+    """The share of the population, or else the number, of its targets that no earlier line has."""
     precision: float
     """The part of that which is wanted."""
 
 
 class Finder:
-    """Searches one fit's targets."""
+    """Searches one fit's targets for conditions that describe who has a label."""
 
     def __init__(self, fit: FitView) -> None:
         self.fit, targets = fit, fit.targets
@@ -54,7 +54,7 @@ class Finder:
         ]
 
     def lines(self, is_wanted: Bools, most: int) -> tuple[list[Line], float]:
-        """Lines that take in none but wanted targets, and the weight of those that they leave."""
+        """Find lines that take in only wanted targets, and the weight of those that they leave."""
         others = np.flatnonzero(~is_wanted & self.is_scored)
         checked, left = self._bits(others[:: len(others) // _OTHERS + 1]), self.weight * is_wanted
         found: list[Line] = []
@@ -77,7 +77,7 @@ class Finder:
         return found, float(left.sum())
 
     def likeliest(self, is_wanted: Bools) -> Line | None:
-        """The line that best matches the wanted targets, though it takes in others too."""
+        """Find the line that best matches the wanted targets, though it takes in others too."""
         wanted, others = self.weight * is_wanted, self.weight * ~is_wanted
         if not (wanted.any() and others.any()):
             return None

@@ -68,10 +68,12 @@ class Segment:
 
     @property
     def tables(self) -> list[Stored | StoredFrame]:
+        """All that it stored."""
         return [*self.sums, *self.frames.values(), *([self.whole] if self.whole else [])]
 
     @property
     def files(self) -> list[str]:
+        """The paths of its record and its tables."""
         return [f"{self.stem}.json", *(path for table in self.tables for path in table.files)]
 
     def save(self, lookups: Iterable[Part] = ()) -> None:
@@ -112,6 +114,7 @@ class Segment:
         return None
 
     def discard(self) -> None:
+        """Remove its files."""
         store_of(self.stem).remove(self.files)
 
 
@@ -127,17 +130,20 @@ def _of_slots(edges: list[int]) -> list[int]:
 
 
 def checkpoint_root(output: Output) -> str | None:
+    """Name the job's checkpoint folder; None if it keeps none."""
     if output.checkpoint is True:
         return beside(output.folder, ".bigms-checkpoints")
     return output.checkpoint or None
 
 
 def span_of(piece: Piece) -> Span:
+    """Identify a piece by its file's path and version, and its range of rows."""
     file = piece.part.file
     return Span(file.path, identity_of(file), piece.start, piece.start + piece.n_rows)
 
 
 def identity_of(file: File | Entry) -> str:
+    """Identify a file's version by its size, its time and the store's own mark."""
     return f"{file.size}:{file.modified_ns}:{file.version}"
 
 
@@ -171,6 +177,7 @@ def reusable_segments(
 
 
 def uncovered(pieces: Iterable[Piece], segments: Sequence[Segment]) -> Iterator[Piece]:
+    """Yield the parts of these pieces that no stored segment holds."""
     covered = defaultdict(list)
     for span in sorted(span for segment in segments for span in segment.spans):
         covered[span.path].append(span)
@@ -186,7 +193,7 @@ def uncovered(pieces: Iterable[Piece], segments: Sequence[Segment]) -> Iterator[
 
 
 def digest(value: Any) -> str:
-    """Name a value: anything that JSON holds, arrays, and dataclasses of these."""
+    """Hash a value into a name: anything that JSON holds, arrays, and dataclasses of these."""
     text = json.dumps(value, sort_keys=True, default=_as_json)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
