@@ -286,6 +286,7 @@ def needed_boundaries(fits: Iterable[Fit]) -> list[BoundaryKey]:
 def run_in_turn(
     groups: Sequence[Group], function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]
 ) -> list[Any]:
+    """Call function(groups[number], *rest) for each (number, *rest), in this thread."""
     return [function(groups[number], *rest) for number, *rest in calls]
 
 
