@@ -104,7 +104,9 @@ async function copyForPaper(chart) {
 // A hidden chart has no width, so each is drawn when its fit is shown.
 async function drawVisibleCharts() {
   const isDue = (chart) => chart.drawnWidth !== chart.clientWidth || chart.closest("#comparison");
-  const charts = visible(".chart").filter(isDue);
+  // A fit that was chosen a moment ago has no form yet. Its own turn in the queue will come.
+  const isReady = (chart) => !chart.closest(".person") || chart.closest(".person").trial;
+  const charts = visible(".chart").filter(isDue).filter(isReady);
   for (const chart of charts) await drawChart(chart);
   for (const chart of charts) await copyForPaper(chart);
 }
