@@ -42,9 +42,21 @@ def reuse_freed_memory() -> None:
 
     Dask starts workers with a setting that does so, and page faults then take as long as the scan.
     """
-    if platform.system() == "Linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+    if libc := _glibc():
         libc.mallopt(_MMAP_THRESHOLD, 32 << 20)
         libc.mallopt(_TRIM_THRESHOLD, 128 << 20)
+
+
+def release_freed_memory() -> None:
+    """Hand back what one stage freed, since the next may run on other threads' heaps."""
+    if libc := _glibc():
+        libc.malloc_trim(0)
+
+
+@cache
+def _glibc() -> ctypes.CDLL | None:
+    libc = ctypes.CDLL(None) if platform.system() == "Linux" else None
+    return libc if hasattr(libc, "malloc_trim") else None
 
 
 @cache

@@ -86,7 +86,7 @@ class Likelihoods(_Boundaries, RowPass[list[Floats]]):
 class NewtonSums(_Boundaries, ScorePass[dict[int, tuple[RowSums, Variance]]]):
     """Adds up what a Newton step needs, for each boundary that has rows near it."""
 
-    name, stage = "newton", "boundary"
+    name, stage, needs_bins = "newton", "boundary", False
 
     @property
     def settings(self) -> Any:

@@ -14,6 +14,7 @@ import numpy as np
 import polars as pl
 
 from bigms.runtime.errors import BigmsError, InputError
+from bigms.runtime.process import release_freed_memory
 from bigms.runtime.storage import store_of
 from bigms.runtime.tasks import Graph, Stages
 from bigms.sources.files import require_unchanged
@@ -102,6 +103,8 @@ class Driver:
         while passes:
             with self.stages.stage(next(iter(passes.values())).stage):
                 segments = self._read(plan, passes)
+            if self.reads_again:
+                release_freed_memory()
             for folder, row_pass in list(passes.items()):
                 try:
                     found = self._gather(plan, row_pass, folder, segments[folder])
@@ -130,9 +133,10 @@ class Driver:
             plan = replace(plan, spill=self.scratch)
         for spans, lacking in reads.items():
             plan.reader.prepare(self.stages)
-            needs_design = any(row_pass.needs_design for row_pass in sharing[spans].values())
-            shared = graph.share(plan if needs_design else plan.without_design())
-            shared_passes = graph.share(sharing[spans])
+            sharers = sharing[spans].values()
+            lean = plan if any(p.needs_design for p in sharers) else plan.without_design()
+            lean = lean if any(p.needs_bins for p in sharers) else lean.without_bins()
+            shared, shared_passes = graph.share(lean), graph.share(sharing[spans])
             shares = _share_out(lacking, self.n_threads or self.stages.executor.n_threads)
             tasks += [graph.add(read_segment, shared, shared_passes, share) for share in shares]
             self.n_scanned += sum(piece.n_rows for piece in lacking)

@@ -85,7 +85,7 @@ class FlexibleScores(_Trials, ScorePass[list[Evidence | None]]):
     imputations: list[Any]
     cluster_rates: list[Rates]
 
-    name, stage = "flexible-scores", "flexible"
+    name, stage, needs_bins = "flexible-scores", "flexible", False
 
     @cached_property
     def width(self) -> int:

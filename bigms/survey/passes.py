@@ -133,6 +133,8 @@ class RowPass(ABC, Generic[T]):
     """What the user is told is going on."""
     needs_design: ClassVar[bool] = True
     """Whether it reads the columns of strata, clusters and replicates."""
+    needs_bins: ClassVar[bool] = True
+    """Whether it reads the cells' columns of binned variables."""
 
     @property
     def settings(self) -> Any:

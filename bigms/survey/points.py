@@ -94,7 +94,13 @@ class PointSample(RowPass[Sampled]):
             # One more than is wanted shows that there are too many.
             stacked = stacked.filter(self._are_least(plan, stacked, 1))
         sums = [n for n in ("n_rows", "weight", "ones", "squares") if n in stacked.columns]
-        code, keys = factorize_units(stacked.drop(sums), len(stacked))
+        # A hash tells points apart as well as all their columns do, and sooner.
+        is_hashed = "hash" in stacked.columns
+        code, keys = factorize_units(
+            stacked.select("hash") if is_hashed else stacked.drop(sums), len(stacked)
+        )
+        if is_hashed:
+            keys = stacked.drop(sums).filter(np.diff(np.maximum.accumulate(code), prepend=-1) > 0)
         check_group_count(plan, keys)
         totals = {n: total_by(code, stacked[n].to_numpy(), len(keys)) for n in sums}
         return keys.with_columns(**totals).select(stacked.columns)
@@ -111,6 +117,8 @@ class PointSample(RowPass[Sampled]):
                 level = list(dict.fromkeys([*by, key]))
                 missed = found.frames[key].join(points, level, "anti")
                 points = pl.concat([points, missed.with_columns(n_rows=0.0, weight=0.0, ones=0.0)])
+        # Of 0.0 and −0.0, either may have come first.
+        points = points.with_columns(pl.selectors.float().replace(0.0, 0.0))
         points, totals = points.sort(keys), totals.sort(by) if by else totals
         group = factorize_units(totals.select(by), len(totals))[0]
         n_rows, weight, ones, squares = totals["n_rows", "weight", "ones", "squares"].to_numpy().T

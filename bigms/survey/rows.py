@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,6 +14,7 @@ from bigms.job.schema import MAX_REPLICATES, Data, Model
 from bigms.method.design import SKETCH_WIDTH, SurveyDesign, design_type
 from bigms.runtime.arrays import Floats
 from bigms.runtime.errors import InputError
+from bigms.runtime.kernels import kernel
 from bigms.runtime.text import count, suggest
 from bigms.sources.comparisons import require_same_codes, with_orders
 from bigms.sources.joins import JoinedSource
@@ -50,11 +52,13 @@ class Bins:
 
     def ends(self) -> list[pl.Expr]:
         """The lower and upper edge of each row's bin, as expressions."""
-        value, edges = pl.col(self.key), pl.Series(self.edges, dtype=pl.Float64)
-        position = pl.lit(edges[1:-1]).search_sorted(value.fill_null(0), side="right")
         return [
-            pl.when(value.is_not_null()).then(pl.lit(side).gather(position)).alias(key)
-            for key, side in zip(self.end_keys, (edges[:-1], edges[1:]), strict=True)
+            pl.col(self.key)
+            .map_batches(
+                partial(_bin_ends, np.array(self.edges), side), pl.Float64, is_elementwise=True
+            )
+            .alias(key)
+            for side, key in enumerate(self.end_keys)
         ]
 
     def require_inside(self, values: pl.Series, path: str) -> None:
@@ -66,6 +70,25 @@ class Bins:
                     f"{self.edges[0]:g} to {self.edges[-1]:g}.",
                     "Move an edge (inf works), or list the value in data.missing.",
                 )
+
+
+def _bin_ends(edges: Floats, side: int, values: pl.Series) -> pl.Series:
+    ends = pl.Series(_search(values.to_numpy(), edges.astype(float), side))
+    return ends.set(values.is_null(), None) if values.has_nulls() else ends
+
+
+@kernel()
+def _search(values: Floats, edges: Floats, side: int) -> Floats:
+    """Give an end of each value's bin, by a bisection whose steps do not depend on the value."""
+    ends = np.empty(len(values))
+    for i in range(len(values)):
+        place, n_left = 0, len(edges) - 1
+        while n_left > 1:
+            half = n_left >> 1
+            place += half * int(edges[np.uint32(place + half)] <= values[i])
+            n_left -= half
+        ends[i] = edges[np.uint32(place + side)]
+    return ends
 
 
 @dataclass(frozen=True)
@@ -130,8 +153,8 @@ class RowPlan:
 
     @property
     def batch_rows(self) -> int:
-        """The rows in a batch, which are fewer with many replicate weights."""
-        return BATCH_ROWS // (1 + len(self.replicates) // _REPLICATES_PER_BATCH)
+        """The rows in a batch, which are fewer with bins or many replicate weights."""
+        return BATCH_ROWS // (1 + bool(self.bins) + len(self.replicates) // _REPLICATES_PER_BATCH)
 
     def batches(self, piece: Piece) -> Iterator[pl.DataFrame]:
         """Read a piece, and yield batches of its rows as `query` gives them."""
@@ -188,6 +211,11 @@ class RowPlan:
         if is_pooled:
             cells, bins = _numbered("cell", model.by or [POOLED]), []
         return replace(self, cells=cells, bins=bins, is_pooled=is_pooled)
+
+    def without_bins(self) -> "RowPlan":
+        """The same used rows, without the work of finding their bins."""
+        ends = {key for bins in self.bins for key in bins.end_keys}
+        return replace(self, bins=[], cells={k: n for k, n in self.cells.items() if k not in ends})
 
     def without_design(self) -> "RowPlan":
         """Plan the same used rows, without reading strata, clusters and replicates."""

@@ -23,7 +23,7 @@ class Support(RowPass[list[Floats]]):
 
     formulas: GroupFormulas
 
-    name, stage = "support", "boundary"
+    name, stage, needs_bins = "support", "boundary", False
 
     @property
     def settings(self) -> Any:
