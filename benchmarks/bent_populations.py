@@ -1,7 +1,7 @@
 """Populations with real covariates, and a known chance that follows the real outcome.
 
 The people are a public file's complete rows, unweighted. A learner fitted to their real outcomes
-gives each a chance, from which the samples' synthetic outcomes are drawn. docs/flexible.md says
+gives each a chance, from which the samples' synthetic outcomes are drawn. docs/validation.md says
 where the files come from.
 """
 

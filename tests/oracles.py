@@ -106,7 +106,7 @@ def fits_strictly(regressors, signs, epsilon=0, box=(-np.inf, np.inf)):
 
 
 def plain_smooth(x, y, w, stratum, cluster, tau):
-    """docs/smooth.md with a general optimiser. The last column of x is the constant."""
+    """docs/method.md with a general optimiser. The last column of x is the constant."""
     d = x.shape[1]
     w = w * w.sum() / (w @ w)
     offset = math.log(tau / (1 - tau))

@@ -1,4 +1,4 @@
-"""Runs the blocks of docs/designs.md on synthetic files that have the agencies' column names."""
+"""Runs the blocks of docs/data.md on synthetic files that have the agencies' column names."""
 
 import re
 import subprocess
@@ -13,7 +13,7 @@ from bigms.pipeline.run import run_job
 from tests.helpers import ROOT, Result
 
 pytestmark = pytest.mark.draws
-PAGE = (ROOT / "docs/designs.md").read_text().partition("\n## Public surveys")[2]
+PAGE = (ROOT / "docs/data.md").read_text().partition("\n## Public surveys")[2]
 SECTIONS = dict(re.findall(r"^### (.*?)\n(.*?)(?=^### |\Z)", PAGE, re.M | re.S))
 N = 240
 X, ROW = np.arange(N) // 2 % 3, np.arange(N)

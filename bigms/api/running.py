@@ -92,7 +92,7 @@ def fit(
     alpha : float or a list, default 0.05
         One minus the confidence level, which holds for all labels together.
     region : str or a list, default "guarded"
-        The confidence region. "flexible" suits raw covariates; docs/regions.md compares them.
+        The confidence region. "flexible" suits raw covariates; docs/models.md compares them.
     targets : frame or path, optional
         The rows to label. By default, the survey's own combinations of the covariates.
     out : path or s3:// URL, optional

@@ -61,7 +61,7 @@ def montecarlo(
         list[str],
         typer.Argument(
             metavar="DESIGN...",
-            help="homoskedastic, heteroskedastic, nhanes, or another from docs/montecarlo.md.",
+            help="homoskedastic, heteroskedastic, nhanes, or another from docs/validation.md.",
         ),
     ],
     replications: Annotated[int, typer.Option(metavar="N", help="Samples to draw.")] = 1000,

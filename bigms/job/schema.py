@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-# Sizes past which a job is refused. docs/job.md states them.
+# Sizes past which a job is refused. docs/models.md states them.
 MAX_CELLS = 250_000
 MAX_TERMS = 500
 MAX_SCENARIOS = 2_000
@@ -325,7 +325,7 @@ class Inference(Section):
     epsilon: Many[Annotated[Finite, Field(ge=0)]] = Field(default=[0.0], min_length=1)
     """The margin by which the index must clear zero in a signed cell."""
     region: Many[RegionName] = Field(default=["guarded"], min_length=1)
-    """The confidence region. docs/regions.md says which to use when."""
+    """The confidence region. docs/models.md says which to use when."""
     design: Many[DesignName] = Field(default=["random"], min_length=1)
     """Whether the covariates count as sampled or as fixed."""
     tolerance: Annotated[float, Field(ge=0.001, le=0.25)] = 0.01

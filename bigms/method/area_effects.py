@@ -2,7 +2,7 @@
 
 An area's effect adds to the log-odds of all its people, and is normal across areas. The survey's
 residuals give each sampled area's likelihood. The effects' spread is integrated out,
-so the intervals carry its uncertainty. docs/rates.md has the measured coverage.
+so the intervals carry its uncertainty. docs/validation.md has the measured coverage.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Fits the boundary x′b = 0 to the rows themselves, with no cells. docs/smooth.md has the method.
+"""Fits the boundary x′b = 0 to the rows themselves, with no cells. docs/method.md has the method.
 
 Both estimators maximise a weighted likelihood of logit P = logit τ + (x′β)·exp(z′γ). The logit
 takes every row and has no z. The smooth estimator takes a window of rows near the boundary, and

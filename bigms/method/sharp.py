@@ -1,7 +1,7 @@
 """The sharp region: one-sided tests, with α passed along each chain of cells.
 
 A chain is the cells that differ only in the first regressor. Along it, the true signs switch once,
-from −1 to 1. docs/sharp.md has the argument.
+from −1 to 1. docs/method.md has the argument.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The named designs. docs/montecarlo.md describes them."""
+"""The named designs. docs/validation.md describes them."""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence

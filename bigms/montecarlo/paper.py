@@ -2,7 +2,7 @@
 
 The tolerances treat the gap between two distributions as an angle, which for a frequency p is the
 change in 2·arcsin(√p). On that scale the simulation error is 1/√replications, whatever p is.
-docs/paper.md has the derivation.
+docs/validation.md has the derivation.
 """
 
 import math
@@ -28,7 +28,7 @@ were built to give the paper's cell signs, so a match tests the path from rows t
 more. The marriage stand-in was not built to give the logit results or the result at τ = 0.11, so
 those cannot be checked. The Monte Carlo tables take their cell sizes from the résumé stand-in.
 One of those seems a sixth too small, so most seeds put a mean lower bound in table 9 or 10 just
-outside its tolerance. docs/paper.md has the evidence.
+outside its tolerance. docs/validation.md has the evidence.
 
 A line marked ± gives the tolerances. An entry without one must match exactly."""
 _ALPHA = 0.05

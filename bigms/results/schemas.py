@@ -24,13 +24,13 @@ def reference_pages(schemas: Mapping[str, JsonSchema]) -> dict[str, str]:
         "job-keys.md": [
             "# Job keys",
             _NOTICE,
-            "[Jobs](job.md) and [Models](models.md) explain how they work together.",
+            "[Your survey](data.md) and [your question](models.md) explain them.",
             *_sections(job, job, "", skipped=()),
         ],
         "output-tables.md": [
             "# Output tables",
             _NOTICE,
-            "[Output](output.md) explains the folder. Columns are in this order.",
+            "[Use the results](results.md) explains the folder. Columns are in this order.",
             *(block for table in tables for block in _table_page(table)),
             *_sections(manifest, manifest, "manifest.json", skipped=("job",)),
         ],

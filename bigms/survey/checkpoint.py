@@ -1,4 +1,4 @@
-"""Keeps the sums of scanned rows for later runs. docs/checkpoints.md describes the format.
+"""Keeps the sums of scanned rows for later runs. docs/architecture.md describes the format.
 
 Files are never changed once written, and a record is written after the sums that it names. So
 runs can share a checkpoint without a lock, and a killed one leaves nothing half-valid.

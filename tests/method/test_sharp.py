@@ -20,7 +20,7 @@ def random_chains(seed):
 
 
 def literal_claims(chains, direction, p, sizes, alpha):
-    """Walks down each chain, as docs/sharp.md tells it."""
+    """Walks down each chain, as docs/method.md tells it."""
     n, claims = len(p), set()
     for chain in set(chains.chain):
         cells = sorted(

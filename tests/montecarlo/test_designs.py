@@ -28,7 +28,7 @@ def draw(name, **changes):
 
 
 def test_the_manual_names_every_design():
-    manual = (ROOT / "docs/montecarlo.md").read_text()
+    manual = (ROOT / "docs/validation.md").read_text()
     assert [name for name in DESIGNS if f"`{name}`" not in manual] == []
 
 
