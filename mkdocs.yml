@@ -18,7 +18,7 @@ nav:
   - Home: index.md
   - tutorial.md
   - Set up a job: [data.md, models.md]
-  - Act on it: [results.md, report.md, targeting.md, rates.md]
+  - Act on it: [results.md, targeting.md, rates.md]
   - Schedule it: [operations.md, benchmarks.md]
   - Judge it: [method.md, validation.md]
   - Change it: [architecture.md]
