@@ -123,6 +123,7 @@ class Accumulator:
 
     def __init__(self) -> None:
         self._held: list[Sums] = []
+        self._loose: list[Sums] = []
         # The keys and totals of `_dense`, which is by unit, cell and value.
         self._axes: Sums | None = None
         self._dense = np.zeros((0, 0, 0))
@@ -134,13 +135,17 @@ class Accumulator:
             if not self._add_densely(table):
                 yield from self._hold(self._take_dense())
                 self._add_densely(table)
-        elif table.is_loose and len(table) > TABLE_VALUES // 12 and _hardly_repeats(table):
-            yield table
+        elif table.is_loose and len(table) > TABLE_VALUES // 96 and _hardly_repeats(table):
+            self._loose.append(table)
+            if sum(map(len, self._loose)) > TABLE_VALUES // 8:
+                yield self._take_loose()
         else:
             yield from self._hold(table.added() if table.is_loose else table)
 
     def finish(self) -> Iterator[Sums]:
         """Yield what is left."""
+        if self._loose:
+            yield self._take_loose()
         if rest := [*self._held, *([self._take_dense()] if self._axes is not None else [])]:
             yield merge(rest) if rest[1:] else rest[0]
 
@@ -169,6 +174,10 @@ class Accumulator:
         places = table.cell, cell_places[-1], table.unit, unit_places[-1]
         _add_rows(table.values[SIGNED], *places, self._dense)
         return True
+
+    def _take_loose(self) -> Sums:
+        tables, self._loose = self._loose, []
+        return stack(tables)
 
     def _take_dense(self) -> Sums:
         assert self._axes is not None

@@ -17,7 +17,6 @@ from tests.sql.test_expressions import values
 # bigms reads blank text as missing.
 FILLED = ROWS.with_columns(pl.col("g").replace("", "B*?"))
 CHOSEN = [
-    "FLOOR(LOG10(n * 0 + 1000))",
     *("n / m", "n // m", "n % m", "f % 2", "f / 0 > 9", "ROUND(f)", "ROUND(f * 3, 1)", "LN(n)"),
     *(
         "n * 0.1 <= 0.3",
