@@ -42,8 +42,9 @@ def loose_table(
 def _signed(weight: Floats, outcome: Bools, cell: Ints, n_cells: int) -> tuple[Floats, Floats]:
     signed, squares = np.empty(len(weight)), np.zeros(n_cells)
     for i in range(len(weight)):
-        signed[i] = weight[i] * (2.0 * outcome[i] - 1)
-        squares[cell[i]] += weight[i] * weight[i]
+        signed[i] = weight[i] * (2 * np.int32(outcome[i]) - 1)
+    for i in range(len(weight)):
+        squares[np.uint32(cell[i])] += weight[i] * weight[i]
     return signed, squares
 
 
@@ -52,8 +53,8 @@ def _replicate_sums(
 ) -> dict[str, Floats]:
     """Sum by cell each replicate's shifts, their spread, and the sketch of their Gram matrix."""
     directions = sketch_directions(len(scales)) * np.sqrt(scales)
-    totals, spread = np.zeros((n_cells, 2, len(scales))), np.zeros(n_cells)
-    grams = np.zeros((n_cells, SKETCH_WIDTH, SKETCH_WIDTH))
+    totals, spread = np.zeros((len(scales), 2 * n_cells)), np.zeros(n_cells)
+    grams = np.zeros((SKETCH_WIDTH * (SKETCH_WIDTH + 1) // 2, n_cells))
     if set(replicates.dtypes) != {pl.Int32()}:
         replicates = replicates.cast(pl.Float64)
     size = _BLOCK_VALUES // len(scales)
@@ -61,10 +62,9 @@ def _replicate_sums(
         block = replicates[rows].to_numpy(order="fortran").T
         _add_shifts(block, signed[rows], cell[rows], scales, directions, totals, spread, grams)
     sums = dict[str, Floats]()
-    for number, (zeros, ones) in enumerate(totals.T):
-        sums |= {f"shift_zeros_{number}": zeros, f"shift_ones_{number}": ones}
-    upper = grams[:, *np.triu_indices(SKETCH_WIDTH)].T
-    return sums | {"shift_squares": spread} | {f"sketch_{k}": v for k, v in enumerate(upper)}
+    for number, total in enumerate(totals):
+        sums |= {f"shift_zeros_{number}": total[::2], f"shift_ones_{number}": total[1::2]}
+    return sums | {"shift_squares": spread} | {f"sketch_{k}": v for k, v in enumerate(grams)}
 
 
 @kernel("totals", "spread", "grams")
@@ -89,16 +89,22 @@ def _add_shifts(
                 shift[i] = moved = given[i] - weight[i]
                 squares[i] += scale * moved * moved
         along = np.dot(directions, shifts)
+        # An unsigned index needs no test for being negative.
+        cells = cell[start : start + size].astype(np.uint32)
+        slots = (2 * cells + (signed[start : start + size] > 0)).astype(np.uint32)
+        for r in range(n_replicates):
+            total, shift = totals[r], shifts[r]
+            for i in range(len(weight)):
+                total[slots[i]] += shift[i]
         for i in range(len(weight)):
-            # An unsigned index needs no test for being negative.
-            c, side = np.uint32(cell[start + i]), np.uint32(signed[start + i] > 0)
-            spread[c] += squares[i] / weight[i]
-            for r in range(n_replicates):
-                totals[c, side, r] += shifts[r, i]
-            for j in range(SKETCH_WIDTH):
-                factor = along[j, i]
-                for k in range(j, SKETCH_WIDTH):
-                    grams[c, j, k] += factor * along[k, i]
+            spread[cells[i]] += squares[i] / weight[i]
+        pair = 0
+        for j in range(SKETCH_WIDTH):
+            for k in range(j, SKETCH_WIDTH):
+                gram, first, second = grams[pair], along[j], along[k]
+                for i in range(len(weight)):
+                    gram[cells[i]] += first[i] * second[i]
+                pair += 1
 
 
 def require_squarable(weight: Floats) -> None:

@@ -86,7 +86,7 @@ def _square_clusters(
                 if len(rows):
                     n_rows, total, y = rows[i], weight[i], ones[i]
                 else:
-                    n_rows, total, y = 1.0, abs(weight[i]), max(weight[i], 0.0)
+                    n_rows, total, y = 1.0, abs(weight[i]), (abs(weight[i]) + weight[i]) / 2
                 held[c, 0] += n_rows
                 held[c, 1] += total
                 held[c, 2] += y

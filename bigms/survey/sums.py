@@ -124,9 +124,9 @@ class Accumulator:
     def __init__(self) -> None:
         self._held: list[Sums] = []
         self._loose: list[Sums] = []
-        # The keys and totals of `_dense`, which is by unit, cell and value.
+        # The keys and totals of `_dense`, which is by value, unit, cell and outcome.
         self._axes: Sums | None = None
-        self._dense = np.zeros((0, 0, 0))
+        self._dense = np.zeros((0, 0, 0, 0))
 
     def add(self, table: Sums) -> Iterator[Sums]:
         """Take a table, and yield any that should be stored now."""
@@ -166,7 +166,7 @@ class Accumulator:
             return False
         none = np.zeros(0, np.int32)
         self._axes = Sums(cells, units, none, none, {}, cell_values, unit_values)
-        shape = units.height, cells.height, 3 if table.has_clusters else 5
+        shape = 2 if table.has_clusters else 3, units.height, cells.height, 2
         if shape != self._dense.shape:
             self._dense = np.pad(
                 self._dense, [(0, n) for n in np.subtract(shape, self._dense.shape)]
@@ -181,10 +181,14 @@ class Accumulator:
 
     def _take_dense(self) -> Sums:
         assert self._axes is not None
-        unit, cell = (places.astype(np.int32) for places in np.nonzero(self._dense[..., 0]))
-        values = _named(*np.ascontiguousarray(self._dense[unit, cell].T))
+        rows = self._dense[0, ..., 0] + self._dense[0, ..., 1]
+        unit, cell = (places.astype(np.int32) for places in np.nonzero(rows))
+        (zeros, ones), *squares = (plane[unit, cell].T for plane in self._dense[1:])
+        values = _named(
+            rows[unit, cell], zeros + ones, ones, *(squares[0][::-1] if squares else ())
+        )
         table = replace(self._axes, cell=cell, unit=unit, values=values)
-        self._axes, self._dense = None, np.zeros((0, 0, 0))
+        self._axes, self._dense = None, np.zeros((0, 0, 0, 0))
         return table
 
 
@@ -199,10 +203,14 @@ def _hardly_repeats(table: Sums) -> bool:
 def _add_rows(
     signed: Floats, cell: Ints, cell_places: Ints, unit: Ints, unit_places: Ints, dense: Floats
 ) -> None:
+    """Each loop makes one scattered write, since a processor then overlaps ten times as many."""
+    slot, planes = np.empty(len(signed), np.uint32), dense.reshape(len(dense), -1)
     for i in range(len(signed)):
-        u, c, weight = unit_places[unit[i]], cell_places[cell[i]], signed[i]
-        dense[u, c, 0] += 1
-        dense[u, c, 1] += abs(weight)
-        dense[u, c, 2] += max(weight, 0.0)
-        if dense.shape[2] > 3:
-            dense[u, c, 3 + int(weight < 0)] += weight * weight
+        pair = unit_places[np.uint32(unit[i])] * dense.shape[2] + cell_places[np.uint32(cell[i])]
+        slot[i] = 2 * pair + (signed[i] > 0)
+    for i in range(len(signed)):
+        planes[0, slot[i]] += 1
+    for i in range(len(signed)):
+        planes[1, slot[i]] += abs(signed[i])
+    for i in range(len(signed) if len(planes) > 2 else 0):
+        planes[2, slot[i]] += signed[i] * signed[i]
