@@ -31,8 +31,8 @@ def outgrows(settings: Settings) -> None:
     labelled = settings.data / "labelled.parquet"
     measure([*BIGMS, "score", out, rows, "--out", labelled])
     with_labels, _ = _cost("the same, labelled", [sys.executable, "-c", _COPY, labelled, scored])
-    report("time / copying the rows", scoring / copying)
-    report("time / copying the labelled rows", scoring / with_labels, at_most=10)
+    report("time / copying the rows", scoring / copying, at_most=10)
+    report("time / copying the labelled rows", scoring / with_labels)
     report("GB", gigabytes, at_most=1)
 
     for name, command in (

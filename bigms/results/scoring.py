@@ -25,12 +25,13 @@ from bigms.results.targets import plan_table, with_lookups
 from bigms.results.variables import SurveyVariables
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.hashing import hash_rows
+from bigms.runtime.process import release_freed_memory
 from bigms.sources.files import require_unchanged
 from bigms.sources.profiles import profile_files
 from bigms.sources.source import Source, collect
 from bigms.survey.keys import factorize
 
-SCORED_ROWS = 1 << 19
+SCORED_ROWS = 1 << 18
 # Threads label this many rows at a time. The first rows of a batch show whether targets recur.
 _SOLVED_ROWS, _LOOKED_AT = 1 << 17, 1 << 16
 T = TypeVar("T")
@@ -284,4 +285,6 @@ class DistinctLabeller:
         parts = (named[rows] for rows in labeller.slices(len(keys)))
         lots = [lot for part in parts for lot in part.iter_slices(_SOLVED_ROWS)]
         with ThreadPoolExecutor(min(pl.thread_pool_size(), len(lots))) as pool:
-            return pl.concat(pool.map(label, lots))
+            solved = pl.concat(pool.map(label, lots))
+        release_freed_memory()
+        return solved
