@@ -142,11 +142,11 @@ class RowEvidence:
 
     def boundaries(self, needed: Collection[BoundaryKey]) -> Boundaries:
         # A τ of "mean" came from the points' sums, and may differ from the cells' by rounding.
-        def rounded(key: BoundaryKey) -> tuple[str, int, float]:
+        def in_order(key: BoundaryKey) -> tuple[str, int, float]:
             return key.basis, key.group, key.tau
 
-        found = [self.fitted_boundaries[k] for k in sorted(self.fitted_boundaries, key=rounded)]
-        by_key = dict(zip(sorted(needed, key=rounded), found, strict=True))
+        found = [self.fitted_boundaries[k] for k in sorted(self.fitted_boundaries, key=in_order)]
+        by_key = dict(zip(sorted(needed, key=in_order), found, strict=True))
         return {key: by_key[key] for key in needed}
 
     def flexible(self) -> list[FlexibleFit]:

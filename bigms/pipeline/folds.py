@@ -9,14 +9,14 @@ import polars as pl
 
 from bigms.job.formula import Regressors, parse_index
 from bigms.method.bands import BoundaryKey
-from bigms.method.binning import Extent, Points, choose_bins, needs_points
+from bigms.method.binning import Extent, Points, needs_points
 from bigms.method.boundary import Estimator, Sample
 from bigms.method.groups import group_spans
 from bigms.method.rules import LOGIT, PlainLogit, Rules
-from bigms.pipeline.conclude import Draft, fit_draft
+from bigms.pipeline.conclude import fit_draft
 from bigms.pipeline.evidence import RowEvidence, boundary_steps, flexible_steps, start_samples
 from bigms.pipeline.plan import Plan
-from bigms.pipeline.run import start_manifest
+from bigms.pipeline.run import draft_of, with_cells
 from bigms.runtime.arrays import Bools, Floats
 from bigms.runtime.errors import InputError
 from bigms.runtime.tasks import Stages
@@ -58,16 +58,11 @@ def fit_folds(plan: Plan, driver: Driver, folds: Folds) -> tuple[list[Rules], li
     )
     work, needed = [], [sampled if needs_points(job) else None for _, sampled in first]
     for fold, ((edges, sampled), used) in enumerate(zip(first, needed, strict=True)):
-        edges |= job.model.given_edges
-        if used:
-            edges = choose_bins(job, plan.index, used.points, used.extent, edges)
-        model = job.model.with_edges(edges or {})
-        rows = plan.rows.with_cells(model, plan.index.variables, edges is None)
-        plans[fold] = replace(plan, rows=rows)
+        plans[fold] = with_cells(plan, edges, used)
         work.append(
             [
                 result_of(sums),
-                mean_errors(job, rows, sums),
+                mean_errors(job, plans[fold].rows, sums),
                 boundary_steps(plans[fold], used, sums, stages),
                 flexible_steps(plans[fold], used, sums, stages),
                 _logit_steps(plans[fold], sampled, sums, stages),
@@ -76,14 +71,8 @@ def fit_folds(plan: Plan, driver: Driver, folds: Folds) -> tuple[list[Rules], li
     fits, logits = [], []
     for each, used, found in zip(plans, needed, run(plans, work), strict=True):
         survey, errors, boundaries, flexible, logit = found
-        points = used.points if used else None
-        record = start_manifest(each, survey, points, used.extent.ranges if used else {})
-        record.design.mean_errors.extend(errors)
         evidence = RowEvidence(each, driver, survey, used, boundaries, flexible)
-        draft = Draft(
-            record, plan.index, survey.cells, survey.moments, points, plan.targets, evidence
-        )
-        fits.append(fit_draft(draft, stages)[0])
+        fits.append(fit_draft(draft_of(evidence, errors), stages)[0])
         logits.append(logit)
     if failure := next((logit for logit in logits if isinstance(logit, str)), None):
         return list(map(Rules.of, fits)), [f"No plain logit stands beside the rule. {failure}"]

@@ -27,8 +27,8 @@ from bigms.survey.checkpoint import TaskProfiler, checkpoint_root
 from bigms.survey.driver import Driver
 from bigms.survey.means import mean_errors
 from bigms.survey.passes import result_of
-from bigms.survey.points import PointSample
-from bigms.survey.quantiles import quantile_edges
+from bigms.survey.points import PointSample, Sampled
+from bigms.survey.quantiles import Edges, quantile_edges
 from bigms.survey.scan import CellSums, Survey, about_design
 from bigms.survey.screen import causes_for
 
@@ -62,11 +62,7 @@ def _run(job: Job, stages: Stages) -> Finished:
             quantile_edges(driver, rows, job.model),
             result_of(sampling) if needs_points(job) else None,
         )
-        edges |= job.model.given_edges
-        if sampled:
-            edges = choose_bins(job, plan.index, sampled.points, sampled.extent, edges)
-        model, write = job.model.with_edges(edges or {}), None
-        plan = replace(plan, rows=rows.with_cells(model, plan.index.variables, edges is None))
+        plan, write = with_cells(replace(plan, rows=rows), edges, sampled), None
         if job.output.cluster_scores:
             write = partial(write_clusters, plan.rows, plan.renames, staging)
 
@@ -80,15 +76,31 @@ def _run(job: Job, stages: Stages) -> Finished:
             boundary_steps(plan, sampled, cell_sums, stages),
             flexible_steps(plan, sampled, cell_sums, stages),
         )
-        record = start_manifest(plan, survey, points, sampled.extent.ranges if sampled else {})
-        record.design.mean_errors.extend(errors)
-        record.survey_warnings.extend([*doubts, *about_pooling(plan.rows, parts, stages.executor)])
-        record.survey_warnings.extend(about_wild_values(sampled) if sampled else ())
         evidence = RowEvidence(plan, driver, survey, sampled, boundaries, flexible)
-        draft = Draft(
-            record, plan.index, survey.cells, survey.moments, points, plan.targets, evidence
-        )
+        draft = draft_of(evidence, errors)
+        warnings = draft.record.survey_warnings
+        warnings.extend([*doubts, *about_pooling(plan.rows, parts, stages.executor)])
+        warnings.extend(about_wild_values(sampled) if sampled else ())
         return conclude(draft, stages, staging)
+
+
+def with_cells(plan: Plan, quantiles: Edges, sampled: Sampled | None) -> Plan:
+    """Settle the plan's cells: by the job's edges, its quantiles, and bins chosen from a sample."""
+    job, edges = plan.job, quantiles | plan.job.model.given_edges
+    chosen = (
+        choose_bins(job, plan.index, sampled.points, sampled.extent, edges) if sampled else edges
+    )
+    model = job.model.with_edges(chosen or {})
+    return replace(plan, rows=plan.rows.with_cells(model, plan.index.variables, chosen is None))
+
+
+def draft_of(evidence: RowEvidence, errors_of_means: list[float]) -> Draft:
+    """Gather what the passes found into what the run's second half starts from."""
+    plan, survey, sampled = evidence.plan, evidence.survey, evidence.sampled
+    points, ranges = (sampled.points, sampled.extent.ranges) if sampled else (None, {})
+    record = start_manifest(plan, survey, points, ranges)
+    record.design.mean_errors.extend(errors_of_means)
+    return Draft(record, plan.index, survey.cells, survey.moments, points, plan.targets, evidence)
 
 
 def start_manifest(

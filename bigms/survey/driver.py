@@ -157,7 +157,7 @@ class Driver:
             raise InputError(f"No row can be used: {describe_left_out(left_out)}.")
         for span in (span for s in segments if s.stem not in self._new_stems for span in s.spans):
             reused[span.path] += span.stop - span.start
-        combined = Combined(plan, row_pass)
+        combined = Combined(partial(row_pass.combine, plan))
         for segment in segments:
             frames = segment.frames.items()
             combined.add({name: frame.read() for name, frame in frames if name != FINGERPRINTS})
@@ -204,7 +204,7 @@ class _Writer:
 
     def __init__(self, plan: RowPlan, row_pass: RowPass[Any], segment: Segment) -> None:
         self._plan, self._pass, self.segment = plan, row_pass, segment
-        self._named, self._sums = Combined(plan, row_pass), Accumulator()
+        self._named, self._sums = Combined(partial(row_pass.combine, plan)), Accumulator()
         self._whole: list[Sums] = []
         self._fingerprints: list[Any] = []
 

@@ -12,7 +12,7 @@ from bigms.method.placing import positions_in
 from bigms.survey.passes import Batch, Found, Rows, Steps, result_of
 from bigms.survey.rows import RowPlan
 from bigms.survey.scan import CellSums
-from bigms.survey.scores import Scored, ScorePass
+from bigms.survey.scores import Scored, ScorePass, parted
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,9 @@ class MeanErrors(ScorePass[list[float]]):
             columns = {name: rows.frame[key] for key, name in rows.plan.cells.items()}
             group = positions_in(self.keys, pl.DataFrame(columns))
             scores = rows.weight * (rows.outcome - np.take(self.means, group))
-            order = np.argsort(group, kind="stable")
-            parts = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
             yield (
                 rows,
-                [Scored(int(group[p[0]]), p, rows.weight[p], scores[p, None]) for p in parts],
+                [Scored(n, at, rows.weight[at], scores[at, None]) for n, at in parted(group)],
             )
 
     def finalize(self, found: Found) -> list[float]:

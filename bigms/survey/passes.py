@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -182,8 +182,8 @@ class Rescan(Exception):
 class Combined:
     """The named arrays and frames of a pass, over the rows seen so far."""
 
-    def __init__(self, plan: RowPlan, row_pass: RowPass[Any]) -> None:
-        self._plan, self._pass = plan, row_pass
+    def __init__(self, combine: Callable[[str, pl.DataFrame], pl.DataFrame]) -> None:
+        self._combine = combine
         self.arrays: dict[str, Floats] = {}
         self._frames: dict[str, list[pl.DataFrame]] = defaultdict(list)
 
@@ -200,13 +200,13 @@ class Combined:
                 (held := self._frames[name]).append(value)
                 # Combining has the cost of all that is held, however little is new.
                 if len(held) > 64 or sum(map(len, held[1:])) >= max(len(held[0]), 1 << 12):
-                    held[:] = [self._pass.combine(self._plan, name, pl.concat(held))]
+                    held[:] = [self._combine(name, pl.concat(held))]
 
     @property
     def frames(self) -> dict[str, pl.DataFrame]:
         """Combine and return the frames held under each name."""
         items = self._frames.items()
-        return {name: self._pass.combine(self._plan, name, pl.concat(held)) for name, held in items}
+        return {name: self._combine(name, pl.concat(held)) for name, held in items}
 
     @property
     def as_frames(self) -> dict[str, pl.DataFrame]:

@@ -6,7 +6,6 @@ themselves. Whatever estimates by linearisation, as a boundary or a ratio does, 
 """
 
 from abc import abstractmethod
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
@@ -84,7 +83,7 @@ class ScorePass(RowPass[T]):
 
     def variances(self, found: Found) -> dict[int, Variance]:
         """Give the variance of each statistic that some row has a score for."""
-        whole = Combined(found.plan, self)
+        whole = Combined(lambda name, stacked: self.combine(found.plan, name, stacked))
         whole.add(found.arrays | found.frames)
         widths = {int(n[6:]): len(a) for n, a in found.arrays.items() if n.startswith("total/")}
         n_threads = found.stages.executor.n_threads
@@ -238,19 +237,16 @@ class CellScores(NamedTuple):
 
 def cell_variances(survey: Survey, statistics: list[CellScores]) -> list[Variance]:
     """Give the variances over strata of totals that the stored sums determine, reading no row."""
-    plan, strata, whole = survey.strata.plan, survey.strata.sizes, defaultdict(list)
+    plan, strata = survey.strata.plan, survey.strata.sizes
     cells = survey.cells.rename({name: key for key, name in plan.cells.items()})
-    shared, arrays = (plan.design, strata, cells, statistics), dict[str, Floats]()
+    shared = plan.design, strata, cells, statistics
     stages, width = survey.strata.stages, max(some.influence.shape[1] for some in statistics)
     buckets = bucketed(survey.tables, stages.executor.n_threads, max(width, 3))
     found = stages.map([shared], _square_cells, [(0, bucket) for bucket in buckets])
-    for name, value in (item for bucket in found for partial in bucket for item in partial.items()):
-        if isinstance(value, pl.DataFrame):
-            whole[name].append(value)
-        else:
-            arrays[name] = arrays.get(name, 0.0) + value
-    frames = {name: add_strata(pl.concat(parts)) for name, parts in whole.items()}
-    variances = variances_of(plan.design, strata, arrays, frames)
+    whole = Combined(lambda _, stacked: add_strata(stacked))
+    for partial in (partial for squared in found for partial in squared):
+        whole.add(partial)
+    variances = variances_of(plan.design, strata, whole.arrays, whole.frames)
     return [variances[number] for number in range(len(statistics))]
 
 
