@@ -2,7 +2,6 @@ import gc
 import os
 import socket
 import zlib
-from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -11,9 +10,7 @@ from tests.helpers import Workspace
 from tests.reports import draw_reports
 from tests.runtime.s3_server import pointed_at
 
-# Numba's cache does not tell loops with bounds checks from those without, so these get their own.
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
-os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache/numba")
 
 settings.register_profile(
     "seeded",

@@ -9,8 +9,7 @@ so has each knot of a strong number, for the detail that its cosines are too smo
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from operator import imul
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -87,10 +86,9 @@ class Variable:
         """Find each value's row in `features`, with a fraction between knots; NaN if none."""
         if self.is_number:
             numbers = given.cast(pl.Float64).to_numpy()
-            if len(knots := self.values.to_numpy()) > 2 and len(numbers) > loops.FEWEST_ROWS:
-                return loops.interpolate(numbers, knots)
-            if len(knots) > 2:
-                return np.asarray(np.interp(numbers, knots, np.arange(len(knots))))
+            if len(knots := self.values.to_numpy()) > 2:
+                loops.interpolate(numbers, knots, positions := np.empty(len(numbers)))
+                return positions
             # A flag needs no search.
             return np.asarray((numbers.clip(knots[0], knots[-1]) - knots[0]) / (np.ptp(knots) or 1))
         levels = self.values
@@ -193,22 +191,12 @@ class Basis:
         """Yield the columns of a few rows at a time."""
         for start in range(0, positions.shape[1], _SLICE_ROWS):
             rows = slice(start, start + _SLICE_ROWS)
-            yield rows, self.columns(positions[:, rows], positions.shape[1] > loops.FEWEST_ROWS)
+            yield rows, self.columns(positions[:, rows])
 
-    def columns(self, positions: Floats, is_compiled: bool = False) -> "Columns":
+    def columns(self, positions: Floats) -> "Columns":
         """Build the matrix Z of some rows."""
-        table, first_rows, first_features, _ = self.layout
-        if is_compiled:
-            dense = np.empty((positions.shape[1], len(self.factors)))
-            loops.multiply(dense, positions, *self.layout)
-        else:
-            features = [np.ones((positions.shape[1], 1))]
-            for j, width in enumerate(np.diff(first_features)):
-                code = positions[j].astype(int)
-                value, slope = table[first_rows[j] + code, :, :width].transpose(1, 0, 2)
-                features.append(value + (positions[j] - code)[:, None] * slope)
-            stacked = np.hstack(features)
-            dense = reduce(imul, (stacked.take(factor, axis=1) for factor in self.factors.T))
+        dense = np.empty((positions.shape[1], len(self.factors)))
+        loops.multiply(dense, positions, np.ones(self.layout[2][-1]), *self.layout)
         levels = [nearest(positions[j]) + start for j, start in self.sparse_starts.items()]
         return Columns(dense, levels, self.n_columns)
 

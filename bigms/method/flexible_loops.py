@@ -1,4 +1,4 @@
-"""The flexible fit's compiled loops. Each does what a few lines of NumPy do for fewer rows.
+"""The flexible fit's loops over rows.
 
 They take a basis as four arrays: `table`, with all variables' features and slopes (values × 2 ×
 features); each variable's first row in it; its first feature; and the three factors of each column.
@@ -9,35 +9,33 @@ import numpy as np
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.kernels import kernel
 
-# Fewer rows do not repay loading Numba.
-FEWEST_ROWS = 40_000
-_BLOCK = 128
+BLOCK = 128
 
 
-@kernel()
-def interpolate(numbers: Floats, knots: Floats) -> Floats:
+@kernel("positions", steps=20)
+def interpolate(numbers: Floats, knots: Floats, positions: Floats) -> None:
     """Place numbers among the knots, as np.interp does. Counting is quicker than a search."""
-    positions, inner = np.empty(len(numbers)), knots[1:-1]
+    inner = knots[1:-1]
     for i in range(len(numbers)):
         number, at = min(max(numbers[i], knots[0]), knots[-1]), 0
         for k in range(len(inner)):
             at += inner[k] <= number
         fraction = (number - knots[at]) / (knots[at + 1] - knots[at])
         positions[i] = np.nan if np.isnan(numbers[i]) else at + fraction
-    return positions
 
 
-@kernel("dense")
+@kernel("dense", "features")
 def multiply(
     dense: Floats,
     positions: Floats,
+    features: Floats,
     table: Floats,
     first_rows: Ints,
     first_features: Ints,
     factors: Ints,
 ) -> None:
-    """Fill in the dense columns of some rows."""
-    features, first, second, third = np.ones(first_features[-1]), factors[0], factors[1], factors[2]
+    """Fill in the dense columns of some rows. `features` starts as ones."""
+    first, second, third = factors[0], factors[1], factors[2]
     for i in range(len(dense)):
         for j in range(len(positions)):
             code = int(positions[j, i])
@@ -49,7 +47,8 @@ def multiply(
             dense[i, k] = features[first[k]] * features[second[k]] * features[third[k]]
 
 
-@kernel("totals", "index", may_reorder=True)
+# Always compiled: the next pass is named after these sums, down to their last bits.
+@kernel("totals", "index", "scratch", steps=np.inf, may_reorder=True)
 def add_up(
     positions: Floats,
     totals: Floats,
@@ -59,18 +58,21 @@ def add_up(
     outcome: Floats,
     weight: Floats,
     coefficients: Floats,
+    scratch: Floats,
     table: Floats,
     first_rows: Ints,
     first_features: Ints,
     factors: Ints,
 ) -> None:
     """Add the dense columns' part to each row's index, and w(y − p)z and wp(1 − p)z to its unit's
-    totals. `order` puts each unit's rows together. No row's columns are ever stored."""
-    features, start = np.ones((first_features[-1], _BLOCK)), 0
-    part, residual, information = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
+    totals. `order` puts each unit's rows together. No row's columns are ever stored.
+
+    `scratch` starts as ones. Shape: (features + 3) × BLOCK.
+    """
+    features, part, residual, information, start = scratch, scratch[-1], scratch[-2], scratch[-3], 0
     while start < len(order):
         current, size = unit[order[start]], 1
-        while size < _BLOCK and start + size < len(order) and unit[order[start + size]] == current:
+        while size < BLOCK and start + size < len(order) and unit[order[start + size]] == current:
             size += 1
         rows = order[start : start + size]
         start += size

@@ -124,7 +124,8 @@ class Trial:
             index += self.coefficients[start:].take(levels[j])
         unit = bucket if cluster is None else cluster
         scores, of_units = self._add_up(positions, index, unit, outcome.astype(float), weight)
-        chance, residual, information = _terms(index, outcome, weight)
+        chance = 1 / (1 + np.exp(-index.clip(-30, 30)))
+        residual, information = weight * (outcome - chance), weight * chance * (1 - chance)
         gradient, loads = [scores.sum(axis=0)], [np.zeros((n_buckets, len(basis.factors)))]
         unit_bucket = np.zeros(len(of_units), int)
         unit_bucket[unit] = bucket
@@ -162,19 +163,12 @@ class Trial:
         self, positions: Floats, index: Floats, unit: Ints, outcome: Floats, weight: Floats
     ) -> Floats:
         """Add the dense columns' part to the index, and total w(y − p)z and wv·z by unit."""
-        basis, n_units = self.basis.dense, int(unit.max()) + 1
-        totals = np.zeros((2, n_units, basis.n_columns))
-        if len(unit) > loops.FEWEST_ROWS:
-            order = np.argsort(unit.astype(np.min_scalar_type(n_units)), kind="stable")
-            given = order, unit.astype(np.int64), outcome, weight, self.coefficients
-            loops.add_up(positions, totals, index, *given, *basis.layout)
-            return totals
-        for rows, columns in basis.slices(positions):
-            index[rows] += columns.times(self.coefficients)
-            for total, values in zip(
-                totals, _terms(index[rows], outcome[rows], weight[rows])[1:], strict=True
-            ):
-                columns.add_to(total, values, unit[rows])
+        basis, n_units = self.basis, int(unit.max()) + 1
+        totals = np.zeros((2, n_units, len(basis.factors)))
+        order = np.argsort(unit.astype(np.min_scalar_type(n_units)), kind="stable")
+        scratch = np.ones((basis.layout[2][-1] + 3, loops.BLOCK))
+        given = order, unit.astype(np.int64), outcome, weight, self.coefficients, scratch
+        loops.add_up(positions, totals, index, *given, *basis.layout)
         return totals
 
     def _products(self, placed: Placed, *weights: Floats) -> Floats:
@@ -191,12 +185,6 @@ class Trial:
             for each, total in zip(products, totals, strict=True):
                 columns.add_products(each, total[some])
         return products
-
-
-def _terms(index: Floats, outcome: Floats | Bools, weight: Floats) -> tuple[Floats, Floats, Floats]:
-    """p, w(y − p) and wv."""
-    chance = 1 / (1 + np.exp(-index.clip(-30, 30)))
-    return chance, weight * (outcome - chance), weight * chance * (1 - chance)
 
 
 def _point_hashes(positions: Floats) -> Words:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bigms.method.design import SurveyDesign
 from bigms.method.moments import Moments
@@ -31,10 +31,11 @@ def korn_graubard(
 
 
 def _beta_interval(share: Floats, size: Floats, n_rows: Floats, df: Floats, alpha: float) -> Floats:
-    size = size * (special.stdtrit(n_rows - 1, alpha / 2) / special.stdtrit(df, alpha / 2)) ** 2
+    t, beta = scipy.special.stdtrit, scipy.special.betaincinv
+    size = size * (t(n_rows - 1, alpha / 2) / t(df, alpha / 2)) ** 2
     ones, zeros = size * share, size * (1 - share)
-    lower = np.where(ones > 0, special.betaincinv(ones, zeros + 1, alpha / 2), 0)
-    upper = np.where(zeros > 0, special.betaincinv(ones + 1, zeros, 1 - alpha / 2), 1)
+    lower = np.where(ones > 0, beta(ones, zeros + 1, alpha / 2), 0)
+    upper = np.where(zeros > 0, beta(ones + 1, zeros, 1 - alpha / 2), 1)
     return np.where(np.isnan(share), np.nan, [lower, upper])
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy import special
+import scipy
 
 from bigms.method.binning import Points
 from bigms.method.chances import Flexible
@@ -77,7 +77,9 @@ def label_targets(
     n_threads = stages.executor.n_threads
     observed = points.values.filter(points.weight > 0) if points else fitted.cells
     targets, blocks = plan.blocks(observed, n_threads)
-    weight = points.weight[points.weight > 0] if points and plan.are_observed else None
+    weight: Floats | None = points.weight[points.weight > 0] if points else fitted.moments.weight
+    are_points = points or not (fitted.job.model.interval_columns or fitted.job.decision.id)
+    weight = weight if plan.are_observed and are_points else None
     cases = cases_of(fitted)
     # Use as few tasks as will fill the workers, since each task rebuilds its block's regressors.
     n_lots = min(len(cases), math.ceil(2 * n_threads / len(blocks)))
@@ -228,7 +230,7 @@ def logit_table(fitted: Fitted, spreads: list[Spread], renames: dict[str, str]) 
         estimate, error = logit.normalized(tau, spread)
         is_shown = is_known & is_known[0] & np.isfinite(estimate)
         estimate, error = np.where(is_shown, [estimate, error], np.nan)
-        half_width = -special.ndtri(alpha / 2) * error
+        half_width = -scipy.special.ndtri(alpha / 2) * error
         columns = {
             "tau": tau,
             "alpha": alpha,

@@ -14,7 +14,7 @@ Words = NDArray[np.uint64]
 
 def hash_rows(columns: Sequence[pl.Series], seed: int = 0) -> Words:
     """Hash each row to 64 bits. Stored sums rely on these values, so they must never change."""
-    state = _mix(np.full(len(columns[0]), seed, np.uint64))
+    state = _mix(np.full(1, seed, np.uint64))
     for values in columns:
         state = _mix(state ^ _words(values.rename("")))
     return state
@@ -40,8 +40,11 @@ def _words(values: pl.Series) -> Words:
 
 
 def _mix(state: Words) -> Words:
-    """The SplitMix64 step."""
-    state = state + np.uint64(0x9E3779B97F4A7C15)
-    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> np.uint64(31))
+    """The SplitMix64 step, in place."""
+    state += np.uint64(0x9E3779B97F4A7C15)
+    state ^= state >> np.uint64(30)
+    state *= np.uint64(0xBF58476D1CE4E5B9)
+    state ^= state >> np.uint64(27)
+    state *= np.uint64(0x94D049BB133111EB)
+    state ^= state >> np.uint64(31)
+    return state

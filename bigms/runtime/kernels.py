@@ -1,30 +1,44 @@
-"""Compiles loops over rows with Numba, once there are enough rows to repay loading it."""
+"""Compiles loops over rows with Numba, and keeps their machine code for later runs.
 
+Numba takes a second to load even a cached function. So it only compiles, and later runs link the
+code with llvmlite and call it by Numba's calling convention, which takes a twentieth of that.
+"""
+
+import ctypes
 import functools
+import hashlib
 import inspect
 import logging
+import os
+import threading
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
+from bigms.runtime.errors import BigmsError
+
 P = ParamSpec("P")
-T = TypeVar("T")
-# Interpreting loops over this many items takes a fraction of the time that loading Numba does.
-_items_left = 100_000
-_IS_KEPT = "Compiling bigms's loops for this machine. That takes some seconds, and is done once."
-_IS_LOST = (
-    "Compiling bigms's loops for this machine. To keep them for the next run, set NUMBA_CACHE_DIR "
-    "to a folder that can be written."
-)
+T = TypeVar("T", bound=int | None)
+Kind = tuple[str, int, bool] | None
+"""An array's type, its number of axes, and whether it is written; None for an integer."""
+# Small jobs never wait for the compiler: this many steps are interpreted, in a tenth of a second.
+_steps_left = 100_000.0
+_LINKING = threading.Lock()
+_COMPILING = "Compiling bigms's loops for this machine. That takes some seconds, and is done once."
+_UNKEPT = "The compiled loops cannot be kept. Set XDG_CACHE_HOME to a folder that can be written."
 
 
-def kernel(*changed: str, may_reorder: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def kernel(
+    *changed: str, steps: float = 1, may_reorder: bool = False
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Make a function a kernel: a loop that runs compiled, with the interpreter lock released.
 
-    It takes numbers and arrays by position, and may write only to the arrays named in `changed`.
-    Its first argument's size is the amount of work. It cannot call another kernel, and an index
-    out of range is caught only if NUMBA_BOUNDSCHECK is set, as it is in the tests. With
+    It takes integers and arrays by position, returns an integer or nothing, makes no array, and
+    writes only to those named in `changed`. It takes about `steps` for each item of the first. An
+    index out of range is caught only if NUMBA_BOUNDSCHECK is set, as it is in the tests. With
     `may_reorder`, it adds floats in any order, which lets it add several at once.
     """
 
@@ -33,50 +47,124 @@ def kernel(*changed: str, may_reorder: bool = False) -> Callable[[Callable[P, T]
 
         @functools.wraps(function)
         def call(*args: Any, **_: Any) -> T:
-            global _items_left
-            _items_left -= np.size(args[0])
-            given = list(map(_prepared, args, are_changed))
-            # Hashes overflow on purpose. A sum that does is refused once it is known.
-            with np.errstate(all="ignore"):
-                chosen: Callable[..., T] = (
-                    function if _items_left > 0 else _compiled(function, may_reorder)
-                )
-                return chosen(*given)
+            global _steps_left
+            _steps_left -= steps * (args[0].size + 1)
+            if _steps_left > 0:
+                # Hashes overflow on purpose. A sum that does is refused once it is known.
+                with np.errstate(all="ignore"):
+                    return cast(Callable[..., T], function)(*args)
+            return cast(T, _call_compiled(function, may_reorder, args, are_changed))
 
         return call
 
     return decorate
 
 
-def _prepared(value: Any, is_changed: bool) -> Any:
-    """Give every array that is only read one type, so that a kernel compiles only once."""
-    if is_changed or not isinstance(value, np.ndarray):
-        return value
-    view = np.ascontiguousarray(value).view()
-    view.flags.writeable = False
-    return view
+def _call_compiled(
+    function: Callable[..., Any], may_reorder: bool, args: tuple[Any, ...], are_changed: list[bool]
+) -> int:
+    # The slots for the result, and for an exception.
+    slots, held = (ctypes.c_int64 * 2)(), []
+    words, kinds = [ctypes.addressof(slots), ctypes.addressof(slots) + 8], list[Kind]()
+    for value, is_changed in zip(args, are_changed, strict=True):
+        if isinstance(value, np.ndarray):
+            held.append(array := np.require(value, requirements=["C", "A"]))
+            assert not is_changed or (array is value and value.flags.writeable)
+            kinds.append((array.dtype.str, array.ndim, is_changed))
+            # No owner counts references to it, hence the two null pointers.
+            words += 0, 0, array.size, array.itemsize, array.ctypes.data
+            words += array.shape + array.strides
+        else:
+            kinds.append(None)
+            words.append(value)
+    with _LINKING:
+        run, _ = _linked(function, may_reorder, tuple(kinds), len(words))
+    if run(*words) not in (0, -2):
+        raise IndexError(f"The kernel {function.__name__} went out of bounds.")
+    return int(slots[0])
 
 
 @functools.cache
-def _compiled(function: Callable[..., T], may_reorder: bool) -> Callable[..., T]:
+def _linked(
+    function: Callable[..., Any], may_reorder: bool, kinds: tuple[Kind, ...], n_words: int
+) -> tuple[Callable[..., int], Any]:
+    """Load a kernel's code, and return it with the engine that has to outlive it."""
+    import llvmlite.binding as llvm
+
+    constants = [function.__globals__.get(name) for name in function.__code__.co_names]
+    about: list[Any] = [function.__name__, kinds, [c for c in constants if isinstance(c, int)]]
+    about += _processor(), llvm.llvm_version_info, os.environ.get("NUMBA_BOUNDSCHECK")
+    key = hashlib.sha256(repr(about).encode())
+    for source in (function.__code__.co_filename, __file__):
+        key.update(Path(source).read_bytes())
+    code = _kept(key.hexdigest(), lambda: _compile(function, may_reorder, kinds, n_words))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    prototype = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_int64] * n_words)
+    return prototype(engine.get_function_address("kernel")), engine
+
+
+def _kept(name: str, make: Callable[[], bytes]) -> bytes:
+    """Read code from the user's cache or, if it is absent or damaged, make it and put it there."""
+    from platformdirs import user_cache_path
+
+    # A user with no home, as in many containers, gets a RuntimeError.
+    with suppress(OSError, RuntimeError):
+        content = (user_cache_path("bigms") / name).read_bytes()
+        if hashlib.sha256(content[32:]).digest() == content[:32]:
+            return content[32:]
+    _say_once(_COMPILING)
+    code = make()
+    try:
+        # A reader that meets half a file only compiles for itself.
+        path = user_cache_path("bigms", ensure_exists=True) / name
+        path.write_bytes(hashlib.sha256(code).digest() + code)
+    except (OSError, RuntimeError):
+        _say_once(_UNKEPT)
+    return code
+
+
+def _compile(
+    function: Callable[..., Any], may_reorder: bool, kinds: tuple[Kind, ...], n_words: int
+) -> bytes:
+    import llvmlite.binding as llvm
     import numba
 
-    options: dict[str, Any] = {"nogil": True, "fastmath": may_reorder and {"reassoc", "contract"}}
-    try:
-        compiled, notice = numba.njit(cache=True, **options)(function), _IS_KEPT
-    except RuntimeError:
-        # Neither the package's folder nor the user's cache can be written.
-        compiled, notice = numba.njit(**options)(function), _IS_LOST
+    types = tuple(
+        numba.types.Array(numba.from_dtype(np.dtype(kind[0])), kind[1], "C", readonly=not kind[2])
+        if kind
+        else numba.int64
+        for kind in kinds
+    )
+    # Without its runtime and its wrappers, the code needs nothing of Numba's.
+    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options |= {"error_model": "numpy", "fastmath": may_reorder and {"reassoc", "contract"}}
+    compiled: Any = numba.njit(types, **options)(function)
+    module = llvm.parse_assembly(compiled.inspect_llvm(types))
+    entry = module.get_function(compiled.overloads[types].fndesc.mangled_name)
+    others = [f.name for f in module.functions if f.is_declaration and f.name[:5] != "llvm."]
+    if others or len(list(entry.arguments)) != n_words:
+        raise BigmsError(f"bigms cannot use Numba {numba.__version__}.", "Install an earlier one.")
+    entry.name = "kernel"
+    return bytes(_machine().emit_object(module))
 
-    class Announcer(numba.core.event.Listener):
-        def on_start(self, event: Any) -> None:
-            if event.data["dispatcher"] is compiled:
-                _say_once(notice)
 
-        def on_end(self, event: Any) -> None: ...
+@functools.cache
+def _processor() -> tuple[str, str, str]:
+    import llvmlite.binding as llvm
 
-    numba.core.event.register("numba:compile", Announcer())
-    return cast(Callable[..., T], compiled)
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    features = llvm.get_host_cpu_features().flatten()
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def _machine() -> Any:
+    import llvmlite.binding as llvm
+
+    triple, name, features = _processor()
+    return llvm.Target.from_triple(triple).create_target_machine(name, features, opt=3, jit=True)
 
 
 @functools.cache

@@ -112,16 +112,17 @@ class Disk(Store):
     def __init__(self) -> None:
         self._real_folder = cache(os.path.realpath)
 
-    def real_path(self, path: str) -> str:
+    def real_path(self, path: str, may_be_link: bool = True) -> str:
         """Follow the links in a path."""
         folder, name = os.path.split(path)
-        if name in ("", ".", "..") or os.path.islink(path):
+        if name in ("", ".", "..") or (may_be_link and os.path.islink(path)):
             return with_slashes(os.path.realpath(path))
         return with_slashes(os.path.join(self._real_folder(folder), name))
 
     def stat(self, path: str) -> Entry | None:
         try:
-            status = os.stat(path)
+            is_link = stat.S_ISLNK((status := os.lstat(path)).st_mode)
+            status = os.stat(path) if is_link else status
         except (FileNotFoundError, NotADirectoryError):
             return None
         changed = status.st_ctime_ns if _has_change_times() else status.st_mtime_ns
@@ -129,7 +130,7 @@ class Disk(Store):
         is_racy = changed % _SECOND == 0 and abs(time.time_ns() - changed) < 2 * _SECOND
         # Files touched together share their times. Swapping their folders changes the inode
         # behind a path, and a link may lead to another disk, where the same inode is another file.
-        place = zlib.crc32(os.fsencode(self.real_path(path)))
+        place = zlib.crc32(os.fsencode(self.real_path(path, is_link)))
         if not _has_change_times() and stat.S_ISREG(status.st_mode):
             # A copy can put that time back. The end of a file has its last rows, or its footer.
             with suppress(PermissionError), open(path, "rb") as stream:

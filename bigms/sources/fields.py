@@ -8,6 +8,13 @@ SKIP, INTEGER, NUMBER, TEXT = range(4)
 NULL = -(2**31)
 _NEWLINE, _RETURN, _QUOTE, _MINUS, _ZERO = b'\n\r"-0'
 _MOST_DIGITS = 9
+_EACH_BYTE, _TOP_BITS = np.uint64(0x0101010101010101), np.uint64(0x8080808080808080)
+
+
+def line_ends(text: np.ndarray) -> np.ndarray:
+    """Find the newlines among some bytes, in stretches that fit the processor's cache."""
+    starts = range(0, len(text), 1 << 18)
+    return np.concatenate([np.flatnonzero(text[s : s + (1 << 18)] == _NEWLINE) + s for s in starts])
 
 
 @kernel("integers", "copied", "failed")
@@ -20,7 +27,7 @@ def split_lines(
     integers: np.ndarray,
     copied: np.ndarray,
     failed: np.ndarray,
-) -> np.int64 | int:
+) -> int:
     """Split the lines between the line ends at `ends` into a field for each of `uses`.
 
     INTEGER fields go to the rows of `integers`, with NULL for an empty one or `mark`. NUMBER and
@@ -30,7 +37,9 @@ def split_lines(
     """
     # Unsigned positions spare every look-up a test for a negative index.
     one, size, width = np.uint64(1), np.uint64(0), len(uses)
-    n_read = np.flatnonzero(uses)[-1] + 1 if uses.any() else 0
+    n_read = width
+    while n_read and uses[n_read - 1] == SKIP:
+        n_read -= 1
     for row in range(len(ends) - 1):
         at, end = np.uint64(ends[row] + 1), np.uint64(ends[row + 1])
         if text[end - one] == _RETURN:
@@ -49,6 +58,24 @@ def split_lines(
                     is_filled |= bool(np.int64(end - at) > n_left)
                     at = end + one
                     break
+            if uses[column] == INTEGER and at + np.uint64(8) < end:
+                # Most fields are a few digits. Reading 8 bytes as one word spares a loop whose
+                # end no processor can predict.
+                word = np.uint64(0)
+                for i in range(8):
+                    word |= np.uint64(text[at + np.uint64(i)]) << np.uint64(8 * i)
+                word ^= _EACH_BYTE * np.uint64(_ZERO)
+                others = ((word + _EACH_BYTE * np.uint64(118)) | word) & _TOP_BITS
+                digits = (others - one) & ~others & _TOP_BITS
+                length = (digits >> np.uint64(7)) * _EACH_BYTE >> np.uint64(56)
+                if length and text[at + length] == separator:
+                    # Join the digits in pairs, then in fours, and then all.
+                    word <<= np.uint64(64) - np.uint64(8) * length
+                    word = (word * np.uint64(2561) >> np.uint64(8)) & np.uint64(0xFF00FF00FF00FF)
+                    word = (word * np.uint64(6553601) >> np.uint64(16)) & np.uint64(0xFFFF0000FFFF)
+                    integers[slot, row] = word * np.uint64(42949672960001) >> np.uint64(32)
+                    slot, at, is_filled = slot + 1, at + length + one, True
+                    continue
             start, is_quoted = at, text[at] == _QUOTE
             if is_quoted:
                 at += one
@@ -97,4 +124,4 @@ def split_lines(
             return -1
         copied[size] = _NEWLINE
         size += one
-    return np.int64(size)
+    return int(np.int64(size))

@@ -224,6 +224,8 @@ class Bundle(Piece):
             part.file.require_visible()
         columns = [self._column(name).alias(name) for name in names]
         rows = parquet.scan([part.file.path for part in parts])
+        # Each file gives a chunk, and each chunk would cost every later step a call.
+        rows = rows.map_batches(pl.DataFrame.rechunk, projection_pushdown=True)
         yield rows.select(columns or [pl.repeat(None, pl.len())])
 
     def hive_key(self, name: str) -> pl.Expr:

@@ -155,7 +155,7 @@ def parse_lines(content: bytes, dialect: csv.Dialect, types: Types) -> Parsed | 
     }
     uses = np.array([use_of.get(types.get(n), fields.NUMBER) for n in dialect.names], np.uint8)
     names, text = np.array(dialect.names, object), np.frombuffer(content, np.uint8)
-    ends, mark = np.flatnonzero(text == ord("\n")), (dialect.mark or "").encode()
+    ends, mark = fields.line_ends(text), (dialect.mark or "").encode()
     integers = np.empty(((uses == fields.INTEGER).sum(), len(ends) - 1), np.int32)
     copied, is_failed = np.empty(len(text) + len(ends), np.uint8), np.zeros(len(uses), bool)
     separator, mark_bytes = ord(dialect.separator), np.frombuffer(mark, np.uint8)

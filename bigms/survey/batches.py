@@ -1,5 +1,7 @@
 """Turns a batch of rows into a loose table, with what only single rows can tell of each cell."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
@@ -13,7 +15,7 @@ from bigms.survey.rows import RowPlan
 from bigms.survey.sums import SIGNED, Sums, total_by
 
 # Replicate weights are copied in blocks, and worked on in tiles that stay in the cache.
-_BLOCK_VALUES, _TILE_VALUES = 1 << 19, 15_000
+_BLOCK_VALUES, _TILE_ROWS = 1 << 18, 64
 
 
 def loose_table(
@@ -27,7 +29,8 @@ def loose_table(
 ) -> Sums:
     """Code some rows. `units` and `is_used` cover the unused rows too, and the rest do not."""
     (cell, cells), (unit, unit_keys) = factorize(cell_keys), units
-    signed, squares = _signed(weight, outcome, cell, cells.height)
+    signed, squares = np.empty(len(weight)), np.zeros(cells.height)
+    _sign(weight, outcome, cell, signed, squares)
     by_cell = {"row_squares": squares}
     if replicates is not None and design.replicates:
         # Without the method's common factor, so that the sums serve any method.
@@ -38,36 +41,41 @@ def loose_table(
     return Sums(cells, unit_keys, cell, unit, {SIGNED: signed}, by_cell, by_unit)
 
 
-@kernel()
-def _signed(weight: Floats, outcome: Bools, cell: Ints, n_cells: int) -> tuple[Floats, Floats]:
-    signed, squares = np.empty(len(weight)), np.zeros(n_cells)
+@kernel("signed", "squares")
+def _sign(weight: Floats, outcome: Bools, cell: Ints, signed: Floats, squares: Floats) -> None:
     for i in range(len(weight)):
         signed[i] = weight[i] * (2 * np.int32(outcome[i]) - 1)
     for i in range(len(weight)):
         squares[np.uint32(cell[i])] += weight[i] * weight[i]
-    return signed, squares
 
 
 def _replicate_sums(
     replicates: pl.DataFrame, signed: Floats, cell: Ints, n_cells: int, scales: Floats
 ) -> dict[str, Floats]:
     """Sum by cell each replicate's shifts, their spread, and the sketch of their Gram matrix."""
-    directions = sketch_directions(len(scales)) * np.sqrt(scales)
-    totals, spread = np.zeros((len(scales), 2 * n_cells)), np.zeros(n_cells)
-    grams = np.zeros((SKETCH_WIDTH * (SKETCH_WIDTH + 1) // 2, n_cells))
-    if set(replicates.dtypes) != {pl.Int32()}:
-        replicates = replicates.cast(pl.Float64)
-    size = _BLOCK_VALUES // len(scales)
-    for rows in (slice(start, start + size) for start in range(0, len(cell), size)):
-        block = replicates[rows].to_numpy(order="fortran").T
-        _add_shifts(block, signed[rows], cell[rows], scales, directions, totals, spread, grams)
-    sums = dict[str, Floats]()
-    for number, total in enumerate(totals):
-        sums |= {f"shift_zeros_{number}": total[::2], f"shift_ones_{number}": total[1::2]}
-    return sums | {"shift_squares": spread} | {f"sketch_{k}": v for k, v in enumerate(grams)}
+    directions, width = sketch_directions(len(scales)) * np.sqrt(scales), len(scales)
+    totals, spread = np.zeros((n_cells, 2, width)), np.zeros(n_cells)
+    grams = np.zeros((n_cells, SKETCH_WIDTH, SKETCH_WIDTH))
+    kind: Any = np.int32 if set(replicates.dtypes) == {pl.Int32()} else np.float64
+    scratch = np.empty((_TILE_ROWS, width), kind), np.empty(width), np.empty(SKETCH_WIDTH)
+    start, size = 0, _BLOCK_VALUES // width
+    for length in replicates[:, 0].chunk_lengths():
+        columns = [values.to_numpy() for values in replicates.slice(start, length)]
+        for first in range(0, length, size):
+            block = np.array([values[first : first + size] for values in columns], kind)
+            rows = slice(start, start := start + block.shape[1])
+            given = block, signed[rows], cell[rows], scales, directions
+            _add_shifts(*given, totals, spread, grams, *scratch)
+    sums = {"shift_squares": spread}
+    for number, (zeros, ones) in enumerate(totals.T):
+        sums |= {f"shift_zeros_{number}": zeros, f"shift_ones_{number}": ones}
+    upper = grams[:, *np.triu_indices(SKETCH_WIDTH)]
+    return sums | {f"sketch_{k}": values for k, values in enumerate(upper.T)}
 
 
-@kernel("totals", "spread", "grams")
+@kernel(
+    "totals", "spread", "grams", "tile", "shifts", "along", steps=SKETCH_WIDTH, may_reorder=True
+)
 def _add_shifts(
     block: Floats,
     signed: Floats,
@@ -77,34 +85,38 @@ def _add_shifts(
     totals: Floats,
     spread: Floats,
     grams: Floats,
+    tile: Floats,
+    shifts: Floats,
+    along: Floats,
 ) -> None:
     """`block` is by replicate and row, and `directions` by direction and replicate."""
-    n_replicates, size = len(block), max(_TILE_VALUES // len(block), 8)
-    for start in range(0, len(cell), size):
-        weight = np.abs(signed[start : start + size])
-        shifts, squares = np.empty((n_replicates, len(weight))), np.zeros(len(weight))
-        for r in range(n_replicates):
-            given, shift, scale = block[r, start : start + size], shifts[r], scales[r]
-            for i in range(len(weight)):
-                shift[i] = moved = given[i] - weight[i]
-                squares[i] += scale * moved * moved
-        along = np.dot(directions, shifts)
-        # An unsigned index needs no test for being negative.
-        cells = cell[start : start + size].astype(np.uint32)
-        slots = (2 * cells + (signed[start : start + size] > 0)).astype(np.uint32)
-        for r in range(n_replicates):
-            total, shift = totals[r], shifts[r]
-            for i in range(len(weight)):
-                total[slots[i]] += shift[i]
-        for i in range(len(weight)):
-            spread[cells[i]] += squares[i] / weight[i]
-        pair = 0
-        for j in range(SKETCH_WIDTH):
-            for k in range(j, SKETCH_WIDTH):
-                gram, first, second = grams[pair], along[j], along[k]
-                for i in range(len(weight)):
-                    gram[cells[i]] += first[i] * second[i]
-                pair += 1
+    for start in range(0, len(cell), _TILE_ROWS):
+        size = min(_TILE_ROWS, len(cell) - start)
+        for r in range(len(block)):
+            given = block[r, start:]
+            for i in range(size):
+                tile[i, r] = given[i]
+        for i in range(size):
+            weight, at, squares = abs(signed[start + i]), cell[start + i], 0.0
+            total, gram = totals[at, int(signed[start + i] > 0)], grams[at]
+            for r in range(len(block)):
+                shifts[r] = shift = tile[i, r] - weight
+                total[r] += shift
+                squares += scales[r] * shift * shift
+            spread[at] += squares / weight
+            # Four sums at a time keep the multipliers busy.
+            for k in range(0, SKETCH_WIDTH, 4):
+                some, first, second, third, fourth = directions[k:], 0.0, 0.0, 0.0, 0.0
+                for r in range(len(block)):
+                    first += some[0, r] * shifts[r]
+                    second += some[1, r] * shifts[r]
+                    third += some[2, r] * shifts[r]
+                    fourth += some[3, r] * shifts[r]
+                along[k], along[k + 1], along[k + 2], along[k + 3] = first, second, third, fourth
+            for j in range(len(along)):
+                row, factor = gram[j], along[j]
+                for k in range(len(along)):
+                    row[k] += factor * along[k]
 
 
 def require_squarable(weight: Floats) -> None:

@@ -1,12 +1,13 @@
 """Turns key columns into dense integer codes, and orders items by their codes."""
 
 from collections.abc import Iterator
-from typing import cast
+from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from bigms.runtime.arrays import Ints
+from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.kernels import kernel
 
 
@@ -15,19 +16,20 @@ def factorize(keys: pl.DataFrame) -> tuple[Ints, pl.DataFrame]:
     if not keys.height:
         return np.zeros(0, np.int32), keys
     code, n_codes = np.zeros(keys.height, np.int32), 1
-    *leading, last = (words for values in keys for words in _words(values))
-    for words in leading:
-        low, high = cast("list[int]", [words.min(), words.max()])
-        if _fits_directly(n_codes * (span := high - low + 1), len(code)):
+    for words in (words for values in keys for words in _words(values)):
+        chunks = [chunk.to_numpy() for chunk in words.get_chunks()]
+        low, span = _range(chunks)
+        if _fits_directly(n_codes * span, len(code)):
             # A digit of a mixed-radix number is quicker to add than a code is to look up.
-            for start, chunk in zip(
-                np.cumsum([0, *words.chunk_lengths()]), words.get_chunks(), strict=False
-            ):
-                _add_digit(chunk.to_numpy(), low, span, code[start : start + len(chunk)])
-            n_codes *= span
+            parts = np.split(code, np.cumsum(words.chunk_lengths()))
+            for chunk, part in zip(chunks, parts, strict=False):
+                _add_digit(chunk, low, span, part)
+            n_codes, firsts = n_codes * span, None
         else:
-            n_codes = len(refine(code, n_codes, words.to_numpy()))
-    firsts = refine(code, n_codes, last.to_numpy())
+            n_codes = len(firsts := refine(code, n_codes, words.to_numpy()))
+    if firsts is None:
+        firsts = np.empty(min(n_codes, len(code)) + 1, np.int32)
+        firsts = firsts[: _number(code, np.zeros(n_codes, np.int32), firsts)]
     return code, pl.DataFrame(map(_without_negative_zero, keys[firsts]))
 
 
@@ -45,11 +47,29 @@ def refine(code: Ints, n_codes: int, words: Ints) -> Ints:
     """Split codes in place by 64-bit words. Returns the first item of each new code."""
     if not len(code):
         return np.zeros(0, np.int64)
-    low = int(words.min())
-    span = int(words.max()) - low + 1
-    if _fits_directly(n_codes * span, len(code)):
-        return _refine(code, words, low, span, n_codes * span)
-    return _refine(code, words, 0, 0, 2 << len(code).bit_length())
+    low, span = _range([words])
+    n_slots = n_codes * span
+    if not _fits_directly(n_slots, len(code)):
+        span, n_slots = 0, 2 << len(code).bit_length()
+    most = min(n_slots, len(code))
+    slots, firsts, parents = np.zeros(n_slots, np.int32), *np.empty((2, most), np.int32)
+    return firsts[: _refine(code, words, low, span, slots, firsts, parents)]
+
+
+def _range(chunks: list[Ints]) -> tuple[int, int]:
+    """Give the least word, and how many there are from it to the greatest."""
+    ends = np.array([2**63 - 1, -(2**63)])
+    for words in chunks:
+        _widen(words, ends)
+    return int(ends[0]), int(ends[1]) - int(ends[0]) + 1
+
+
+@kernel("ends")
+def _widen(words: Ints, ends: Ints) -> None:
+    low, high = ends[0], ends[1]
+    for i in range(len(words)):
+        low, high = min(low, words[i]), max(high, words[i])
+    ends[0], ends[1] = low, high
 
 
 def _fits_directly(n_slots: int, n_items: int) -> bool:
@@ -62,12 +82,26 @@ def _add_digit(words: Ints, low: int, span: int, code: Ints) -> None:
         code[i] = code[i] * span + (words[i] - low)
 
 
-@kernel("code")
-def _refine(code: Ints, words: Ints, low: int, span: int, n_slots: int) -> Ints:
-    """Look each pair up directly or, if `span` is 0, by open addressing."""
+@kernel("code", "slots", "firsts")
+def _number(code: Ints, slots: Ints, firsts: Ints) -> int:
+    """Renumber codes in the order of first sight, and count them."""
+    n = 0
+    for i in range(len(code)):
+        # With no branch, since new codes can come often and at random.
+        found, firsts[n] = slots[np.uint32(code[i])], i
+        n += int(found == 0)
+        slots[np.uint32(code[i])] = found = found + n * int(found == 0)
+        code[i] = found - 1
+    return n
+
+
+@kernel("code", "slots", "firsts", "parents")
+def _refine(
+    code: Ints, words: Ints, low: int, span: int, slots: Ints, firsts: Ints, parents: Ints
+) -> int:
+    """Look each pair up directly or, if `span` is 0, by open addressing. Count the new codes."""
     # A slot holds a new code plus one, so that untouched pages of zeros cost nothing.
-    slots, n = np.zeros(n_slots, np.int32), 0
-    firsts, parents = np.empty(len(code), np.int64), np.empty(len(code), np.int32)
+    n_slots, n = len(slots), 0
     for i in range(len(code)):
         parent, word = code[i], words[i]
         if span:
@@ -85,22 +119,56 @@ def _refine(code: Ints, words: Ints, low: int, span: int, n_slots: int) -> Ints:
             n += 1
             slots[at] = found = np.int32(n)
         code[i] = found - 1
-    return firsts[:n].copy()
+    return n
 
 
-@kernel()
 def counting_sort(code: Ints, n_codes: int) -> tuple[Ints, Ints]:
     """Give the items in the order of their codes, where each code starts, and the last's end."""
-    starts = np.zeros(n_codes + 2, np.int64)
+    order, starts = np.empty(len(code), np.uint32), np.zeros(n_codes + 2, np.int64)
+    _counting_sort(code, order, starts)
+    return order, starts[:-1]
+
+
+@kernel("order", "starts")
+def _counting_sort(code: Ints, order: Ints, starts: Ints) -> None:
+    n_descents = 0
+    for i in range(len(code) - 1):
+        n_descents += code[i + 1] < code[i]
+    if not n_descents:
+        for i in range(len(code)):
+            order[i], starts[np.uint32(code[i] + 1)] = i, i + 1
+        for place in range(1, len(starts)):
+            starts[place] = max(starts[place], starts[place - 1])
+        return
     # An unsigned index needs no test for being negative.
     for i in range(len(code)):
         starts[np.uint32(code[i] + 2)] += 1
-    starts, order = np.cumsum(starts), np.empty(len(code), np.uint32)
+    for place in range(2, len(starts)):
+        starts[place] += starts[place - 1]
     for i in range(len(code)):
-        place = np.uint32(code[i] + 1)
-        order[np.uint32(starts[place])] = i
-        starts[place] += 1
-    return order, starts[:-1]
+        following = np.uint32(code[i] + 1)
+        order[np.uint32(starts[following])] = i
+        starts[following] += 1
+
+
+def ranks(order: Ints) -> Ints:
+    """Give each item's place in an order."""
+    places = np.empty(len(order), np.int32)
+    places[order] = np.arange(len(order))
+    return places
+
+
+def take(values: NDArray[Any], places: Ints, out: NDArray[Any] | None = None) -> NDArray[Any]:
+    """Pick values by their places, as NumPy does in thrice the time."""
+    out = np.empty(len(places), values.dtype) if out is None else out
+    _take(places.view(np.uint32) if places.itemsize == 4 else places.astype(np.uint32), values, out)
+    return out
+
+
+@kernel("out")
+def _take(places: Ints, values: Floats, out: Floats) -> None:
+    for i in range(len(places)):
+        out[i] = values[places[i]]
 
 
 def _words(values: pl.Series) -> Iterator[pl.Series]:

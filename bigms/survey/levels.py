@@ -14,7 +14,15 @@ from bigms.method.imputation import pool_moments
 from bigms.method.moments import PRODUCTS, WITHIN, Moments, Shifts, squared_weights
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.kernels import kernel
-from bigms.survey.keys import counting_sort, factorize, factorize_units, one_unit
+from bigms.survey.keys import (
+    counting_sort,
+    factorize,
+    factorize_units,
+    one_unit,
+    ranks,
+    refine,
+    take,
+)
 from bigms.survey.rows import FPC, IMPUTATION
 from bigms.survey.sums import SIGNED, Sums, total_by
 
@@ -23,93 +31,90 @@ _SUMS = ("rows", "weight", "ones")
 
 def clusters_to_strata(table: Sums, strata_keys: Sequence[str], by_keys: Sequence[str]) -> Sums:
     """Square each cluster's sums, and add them up by stratum. A pair's entries may be several."""
-    stratum, strata = factorize_units(table.units.select(strata_keys), table.units.height)
-    group, groups = factorize_units(table.cells.select(by_keys), table.cells.height)
-    clusters, firsts = counting_sort(stratum, strata.height)
+    n_cells, n_units, unit = table.cells.height, table.units.height, table.unit
+    stratum, strata = factorize_units(table.units.select(strata_keys), n_units)
+    sizes = np.bincount(stratum) if strata.height > 1 else np.full(strata.height, n_units)
+    if strata.height > 1:
+        unit = take(ranks(counting_sort(stratum, strata.height)[0]), unit)
+    entries, starts = counting_sort(unit, n_units)
+    # Each entry's part of its cluster: the cells of its group there.
+    part, n_parts = unit, n_units
+    if by_keys:
+        group = factorize(table.cells.select(by_keys))[0].astype(np.int64)
+        n_parts = len(refine(part := unit.copy(), n_units, take(group, table.cell)))
     # The kernel takes a loose table's one value for the weight, and no rows for a sign of that.
-    sums = [table.values.get(name, np.zeros(0)) for name in _SUMS]
-    sums[1] = table.values.get(SIGNED, sums[1])
-    entries, starts = counting_sort(table.unit, table.units.height)
-    pairs, values, crossed = _square_clusters(
-        entries,
-        starts,
-        clusters,
-        firsts,
-        table.cell.astype(np.int32, copy=False),
-        group.astype(np.uint32),
-        groups.height,
-        *sums,
+    rows, weight, ones = (table.values.get(name, np.zeros(0)) for name in _SUMS)
+    sums, most = (
+        (rows, table.values.get(SIGNED, weight), ones),
+        min(len(unit), len(sizes) * n_cells),
     )
-    n_used = total_by(stratum, np.sign(np.diff(starts), dtype=float), strata.height)
+    pairs, values = np.empty((most, 2), np.int32), np.empty((most, 7))
+    n_used, held = np.zeros(strata.height), np.zeros((n_cells, 11))
+    places = entries, starts[np.append(0, sizes.cumsum())], table.cell, unit, part
+    n_pairs = _square_clusters(*places, *sums, pairs, values, n_used, held, np.zeros(n_parts))
+    by_pair = zip((*_SUMS, "clusters", *PRODUCTS), values[:n_pairs].T.copy(), strict=True)
     return Sums(
         table.cells,
         strata,
-        pairs[:, 0],
-        pairs[:, 1],
-        dict(zip((*_SUMS, "clusters", *PRODUCTS), np.ascontiguousarray(values.T), strict=True)),
-        table.cell_values | {"cluster_weights": crossed},
-        {"clusters": np.diff(firsts).astype(float), "used_clusters": n_used},
+        pairs[:n_pairs, 0].copy(),
+        pairs[:n_pairs, 1].copy(),
+        dict(by_pair),
+        table.cell_values | {"cluster_weights": held[:, 7].copy()},
+        {"clusters": sizes.astype(float), "used_clusters": n_used},
     )
 
 
-@kernel()
+@kernel("pairs", "values", "n_used", "held", "in_part", steps=8)
 def _square_clusters(
     entries: Ints,
-    starts: Ints,
-    clusters: Ints,
-    firsts: Ints,
+    edges: Ints,
     cell: Ints,
-    group: Ints,
-    n_groups: int,
+    unit: Ints,
+    part: Ints,
     rows: Floats,
     weight: Floats,
     ones: Floats,
-) -> tuple[Ints, Floats, Floats]:
-    """Give the (cell, stratum) pairs, their values, and each cell's `Moments.cluster_weights`.
+    pairs: Ints,
+    values: Floats,
+    n_used: Floats,
+    held: Floats,
+    in_part: Floats,
+) -> int:
+    """Find and count the (cell, stratum) pairs, and give their values.
 
-    `entries` are in the order of their clusters, and `clusters` in the order of their strata.
+    `entries` are in the order of their strata, between `edges`, and then of their clusters. For
+    each cell, `held` has the stratum's seven values; `Moments.cluster_weights`; and the latest
+    cluster plus one, with its ones and zeros so far. Squares grow entry by entry, since a loop
+    over each small cluster would end where no processor can predict.
     """
-    n_cells, n_pairs = len(group), 0
-    most = min(len(entries), (len(firsts) - 1) * n_cells)
-    pairs, values = np.empty((most, 2), np.int32), np.zeros((most, 7))
-    held, in_group, crossed = np.zeros((n_cells, 3)), np.zeros(n_groups), np.zeros(n_cells)
-    touched, pair_of = np.empty(n_cells + 1, np.uint32), np.full(n_cells, -1)
-    for stratum in range(len(firsts) - 1):
-        first_pair = n_pairs
-        for place in range(firsts[stratum], firsts[stratum + 1]):
-            n = 0
-            for at in range(starts[clusters[place]], starts[clusters[place] + 1]):
-                i = entries[at]
-                c = np.uint32(cell[i])
-                touched[n] = c
-                n += int(held[c, 0] == 0)
-                if len(rows):
-                    n_rows, total, y = rows[i], weight[i], ones[i]
-                else:
-                    n_rows, total, y = 1.0, abs(weight[i]), (abs(weight[i]) + weight[i]) / 2
-                held[c, 0] += n_rows
-                held[c, 1] += total
-                held[c, 2] += y
-                in_group[group[c]] += total
-            for k in range(n):
-                c = touched[k]
-                if pair_of[c] < first_pair:
-                    pair_of[c], pairs[n_pairs, 0], pairs[n_pairs, 1] = n_pairs, c, stratum
-                    n_pairs += 1
-                p, n_rows, total, y = np.uint32(pair_of[c]), held[c, 0], held[c, 1], held[c, 2]
-                z = total - y
-                values[p, 0] += n_rows
-                values[p, 1] += total
-                values[p, 2] += y
-                values[p, 3] += 1
-                values[p, 4] += y * y
-                values[p, 5] += y * z
-                values[p, 6] += z * z
-                crossed[c] += total * in_group[group[c]]
-                held[c, 0] = held[c, 1] = held[c, 2] = 0
-            for k in range(n):
-                in_group[group[touched[k]]] = 0
-    return pairs[:n_pairs], values[:n_pairs], crossed
+    for i in range(len(part)):
+        in_part[np.uint32(part[i])] += abs(weight[i])
+    n_pairs, latest = 0, -1
+    for stratum in range(len(edges) - 1):
+        first_pair, n_clusters = n_pairs, 0
+        for i in entries[edges[stratum] : edges[stratum + 1]]:
+            sums, total, cluster = held[np.uint32(cell[i])], abs(weight[i]), int(unit[i])
+            n_rows, y = (rows[i], ones[i]) if len(rows) else (1.0, (total + weight[i]) / 2)
+            if not sums[3]:
+                pairs[n_pairs, 0], pairs[n_pairs, 1] = cell[i], stratum
+                n_pairs += 1
+            n_clusters, latest = n_clusters + int(cluster != latest), cluster
+            goes_on, z = 1.0 * (sums[8] == cluster + 1), total - y
+            y_before, z_before = goes_on * sums[9], goes_on * sums[10]
+            sums[0] += n_rows
+            sums[1] += total
+            sums[2] += y
+            sums[3] += 1 - goes_on
+            sums[4] += y * (2 * y_before + y)
+            sums[5] += y * (z_before + z) + z * y_before
+            sums[6] += z * (2 * z_before + z)
+            sums[7] += total * in_part[np.uint32(part[i])]
+            sums[8], sums[9], sums[10] = cluster + 1, y_before + y, z_before + z
+        n_used[stratum] = n_clusters
+        for pair in range(first_pair, n_pairs):
+            for k in range(7):
+                values[pair, k], held[pairs[pair, 0], k] = held[pairs[pair, 0], k], 0
+    return n_pairs
 
 
 def strata_to_survey(table: Sums, design: SurveyDesign, copies: int = 1) -> Sums:

@@ -50,7 +50,7 @@ class Rows:
     @cached_property
     def outcome(self) -> Bools:
         """Each row's outcome."""
-        return self.frame["outcome"].cast(pl.Boolean).to_numpy() if len(self) else np.zeros(0, bool)
+        return self.frame["outcome"].cast(pl.Int8).to_numpy().view(bool)
 
     @cached_property
     def replicates(self) -> Floats:

@@ -73,14 +73,14 @@ class Bins:
 
 
 def _bin_ends(edges: Floats, side: int, values: pl.Series) -> pl.Series:
-    ends = pl.Series(_search(values.to_numpy(), edges.astype(float), side))
+    _search(values.to_numpy(), edges.astype(float), side, found := np.empty(len(values)))
+    ends = pl.Series(found)
     return ends.set(values.is_null(), None) if values.has_nulls() else ends
 
 
-@kernel()
-def _search(values: Floats, edges: Floats, side: int) -> Floats:
+@kernel("ends")
+def _search(values: Floats, edges: Floats, side: int, ends: Floats) -> None:
     """Give an end of each value's bin, by a bisection whose steps do not depend on the value."""
-    ends = np.empty(len(values))
     for i in range(len(values)):
         place, n_left = 0, len(edges) - 1
         while n_left > 1:
@@ -88,7 +88,6 @@ def _search(values: Floats, edges: Floats, side: int) -> Floats:
             place += half * int(edges[np.uint32(place + half)] <= values[i])
             n_left -= half
         ends[i] = edges[np.uint32(place + side)]
-    return ends
 
 
 @dataclass(frozen=True)

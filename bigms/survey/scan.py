@@ -97,14 +97,15 @@ class CellSums(RowPass[Survey]):
         if _counts_copies(plan):
             is_used = True if batch.is_used is None else batch.is_used
             yield {_MARKS: batch.design.select(IMPUTATION, is_used=is_used).unique()}
-        seeks = self.seeks_whole_clusters and self._takes_whole(plan)
-        if seeks and (runs := Runs.of(batch.design.select(ids))):
+        units = factorize_units(batch.design.select(ids), len(batch.design))
+        if self.seeks_whole_clusters and self._takes_whole(plan) and (runs := Runs.of(*units)):
             (table,) = self._tables(batch[runs.rows], (runs.run, runs.units))
             by_stratum = clusters_to_strata(table, list(plan.strata), plan.by)
             yield WholeClusters(by_stratum, runs.fingerprints)
             # The first and the last run may go on in another batch.
             batch = batch[np.r_[: runs.rows.start, runs.rows.stop : batch.design.height]]
-        yield from self._tables(batch, factorize_units(batch.design.select(ids), len(batch.design)))
+            units = factorize_units(batch.design.select(ids), len(batch.design))
+        yield from self._tables(batch, units)
 
     def cells_of(self, rows: Rows) -> pl.DataFrame:
         """Give each row's cell."""

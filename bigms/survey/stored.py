@@ -18,7 +18,7 @@ from bigms.runtime.errors import BigmsError
 from bigms.runtime.hashing import Words, hash_rows
 from bigms.runtime.storage import open_parquet, read_range, store_of
 from bigms.runtime.text import first_line
-from bigms.survey.keys import counting_sort
+from bigms.survey.keys import counting_sort, ranks, take
 from bigms.survey.sums import SIGNED, Sums
 
 # The hashes are cut into this many slots, by their top bits.
@@ -89,6 +89,7 @@ class Slice:
             and len(counts) == self.units[1] - self.units[0]
             and counts.sum() == entries.height == self.entries[1] - self.entries[0]
             and entries["cell"].to_numpy().max(initial=-1) < n_cells
+            and entries["cell"].to_numpy().min(initial=0) >= 0
         )
 
 
@@ -201,14 +202,11 @@ def store_sums(table: Sums, stem: str) -> Stored:
     """Write a table with its units in the order of their hashes, and its entries in theirs."""
     hashes = hash_rows(table.units.get_columns())
     in_order = np.argsort(hashes)
-    rank = np.empty(len(hashes), np.int32)
-    rank[in_order] = np.arange(len(hashes))
-    order, starts = counting_sort(rank.take(table.unit), len(hashes))
-    order = order.astype(np.intp)
+    order, starts = counting_sort(take(ranks(in_order), table.unit), len(hashes))
     unit_edges = _slot_edges(hashes[in_order])
     entry_edges = starts[unit_edges]
-    entries: dict[str, Floats | Ints] = {"cell": table.cell.take(order)}
-    entries |= {name: values.take(order) for name, values in table.values.items()}
+    entries: dict[str, Floats | Ints] = {"cell": take(table.cell, order)}
+    entries |= {name: take(values, order) for name, values in table.values.items()}
     if "rows" in entries and entries["rows"].max(initial=0) < 2**31:
         entries["rows"] = entries["rows"].astype(np.int32)
     cells = _with_totals(table.cells, table.cell_values)
@@ -247,6 +245,7 @@ def _write(stem: str, table: str, content: pa.Table, edges: Ints) -> str:
             use_dictionary=False,
             write_statistics=False,
             write_page_checksum=True,
+            write_batch_size=_GROUP_ROWS,
         ) as writer,
     ):
         for start, stop in itertools.pairwise(

@@ -8,7 +8,7 @@ import polars as pl
 
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.kernels import kernel
-from bigms.survey.keys import factorize, refine
+from bigms.survey.keys import factorize, refine, take
 
 SIGNED = "signed"
 # The most possible pairs of a cell and a unit for which one array holds them all.
@@ -88,12 +88,20 @@ def stack(tables: Sequence[Sums]) -> Sums:
     return Sums(
         cells,
         units,
-        np.concatenate([p.take(t.cell) for p, t in zip(cell_places, tables, strict=True)]),
-        np.concatenate([p.take(t.unit) for p, t in zip(unit_places, tables, strict=True)]),
+        _renumbered([table.cell for table in tables], cell_places),
+        _renumbered([table.unit for table in tables], unit_places),
         {name: np.concatenate([t.values[name] for t in tables]) for name in tables[0].values},
         cell_values,
         unit_values,
     )
+
+
+def _renumbered(codes: list[Ints], places: list[Ints]) -> Ints:
+    ends = np.cumsum(list(map(len, codes)))
+    joined = np.empty(ends[-1], np.int32)
+    for old, new, part in zip(codes, places, np.split(joined, ends[:-1]), strict=True):
+        take(new, old, part)
+    return joined
 
 
 def _joined(
@@ -137,7 +145,7 @@ class Accumulator:
                 self._add_densely(table)
         elif table.is_loose and len(table) > TABLE_VALUES // 96 and _hardly_repeats(table):
             self._loose.append(table)
-            if sum(map(len, self._loose)) > TABLE_VALUES // 8:
+            if sum(map(len, self._loose)) > TABLE_VALUES // 4:
                 yield self._take_loose()
         else:
             yield from self._hold(table.added() if table.is_loose else table)
@@ -172,7 +180,8 @@ class Accumulator:
                 self._dense, [(0, n) for n in np.subtract(shape, self._dense.shape)]
             )
         places = table.cell, cell_places[-1], table.unit, unit_places[-1]
-        _add_rows(table.values[SIGNED], *places, self._dense)
+        planes, slot = self._dense.reshape(shape[0], -1), np.empty(len(table), np.uint32)
+        _add_rows(table.values[SIGNED], *places, cells.height, slot, planes)
         return True
 
     def _take_loose(self) -> Sums:
@@ -199,14 +208,20 @@ def _hardly_repeats(table: Sums) -> bool:
     return table.has_clusters and 2 * len(pairs) > len(some)
 
 
-@kernel("dense")
+@kernel("slot", "planes")
 def _add_rows(
-    signed: Floats, cell: Ints, cell_places: Ints, unit: Ints, unit_places: Ints, dense: Floats
+    signed: Floats,
+    cell: Ints,
+    cell_places: Ints,
+    unit: Ints,
+    unit_places: Ints,
+    n_cells: int,
+    slot: Ints,
+    planes: Floats,
 ) -> None:
     """Each loop makes one scattered write, since a processor then overlaps ten times as many."""
-    slot, planes = np.empty(len(signed), np.uint32), dense.reshape(len(dense), -1)
     for i in range(len(signed)):
-        pair = unit_places[np.uint32(unit[i])] * dense.shape[2] + cell_places[np.uint32(cell[i])]
+        pair = unit_places[np.uint32(unit[i])] * n_cells + cell_places[np.uint32(cell[i])]
         slot[i] = 2 * pair + (signed[i] > 0)
     for i in range(len(signed)):
         planes[0, slot[i]] += 1

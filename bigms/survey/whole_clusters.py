@@ -18,7 +18,7 @@ from bigms.survey.stored import N_SLOTS, Slice, Stored, StoredFrame
 
 # With fewer clusters in a batch, the shuffle costs next to nothing.
 FEWEST_CLUSTERS = 1 << 14
-_SAMPLE_ROWS, _BUCKET_FINGERPRINTS = 1 << 12, 1 << 21
+_BUCKET_FINGERPRINTS = 1 << 21
 
 
 class Runs(NamedTuple):
@@ -31,23 +31,12 @@ class Runs(NamedTuple):
     fingerprints: Words
 
     @classmethod
-    def of(cls, ids: pl.DataFrame) -> "Runs | None":
-        """Find the runs, if there are many and no two have the same ids."""
-        if ids.height <= FEWEST_CLUSTERS:
+    def of(cls, unit: Ints, ids: pl.DataFrame) -> "Runs | None":
+        """Find the runs among units as `factorize` gives them, if they are many and all differ."""
+        if len(ids) < FEWEST_CLUSTERS + 2 or (unit[1:] < unit[:-1]).any():
             return None
-        # The first rows are enough to rule most batches out.
-        for some in (ids.head(_SAMPLE_ROWS), ids):
-            is_new = np.zeros(some.height - 1, bool)
-            for values in some:
-                is_new |= (values[1:] != values[:-1]).to_numpy()
-            edges = np.flatnonzero(is_new) + 1
-            units = some[edges[:-1]]
-            if len(_repeated(fingerprints := np.sort(hash_rows(units.get_columns())))):
-                return None
-        if units.height < FEWEST_CLUSTERS:
-            return None
-        run = is_new[edges[0] - 1 : edges[-1] - 1].cumsum(dtype=np.int32) - 1
-        return cls(slice(edges[0], edges[-1]), run, units, fingerprints)
+        rows, inner = slice(*unit.searchsorted(np.array([1, len(ids) - 1], np.int32))), ids[1:-1]
+        return cls(rows, unit[rows] - 1, inner, hash_rows(inner.get_columns()))
 
 
 def unproven(whole: Sequence[StoredFrame], others: Sequence[Stored], stages: Stages) -> set[str]:
@@ -68,9 +57,6 @@ def _unproven_in(
     # These may repeat among themselves.
     rest = [hash_rows(piece.read_units().get_columns()) for piece in others]
     distinct = [np.unique(np.concatenate(rest))] if rest else []
-    repeated = _repeated(np.sort(np.concatenate([*claimed.values(), *distinct])))
+    (every := np.concatenate([*claimed.values(), *distinct])).sort()
+    repeated = every[1:][every[1:] == every[:-1]]
     return {s for s, hashes in claimed.items() if len(repeated) and np.isin(hashes, repeated).any()}
-
-
-def _repeated(hashes: Words) -> Words:
-    return np.asarray(hashes[1:][hashes[1:] == hashes[:-1]])

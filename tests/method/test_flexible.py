@@ -1,14 +1,12 @@
 """The flexible fit's method, in memory."""
 
 import pickle
-from itertools import chain
 
 import numpy as np
 import polars as pl
 import pytest
 from scipy.special import expit, logit
 
-from bigms.method import flexible_loops
 from bigms.method.flexible_basis import symmetric
 from bigms.method.flexible_start import Sample
 from bigms.method.flexible_steps import Evidence, Unfinished, start_fit
@@ -115,27 +113,27 @@ def test_the_fit_and_its_variance_equal_a_plain_version():
     np.testing.assert_allclose(found.variance, (z @ covariance * z).sum(axis=1), rtol=5e-3)
 
 
-def test_sparse_and_compiled_columns_equal_plain_ones(rows):
+def test_sparse_and_dense_columns_equal_plain_ones(rows):
     rows = rows.with_columns(town=(pl.row_index() % 37).cast(str))
     basis = started(rows, ("age", "sex", "area", "town")).trial.basis
     z, w, positions = matrix(basis, rows), rows["w"].to_numpy(), basis.locate(rows)
     assert len(basis.sparse_starts) == 2
-    columns, products = basis.columns(positions, is_compiled=True), np.zeros((z.shape[1],) * 2)
-    np.testing.assert_allclose(columns.dense, basis.columns(positions).dense, atol=1e-12)
+    columns, products = basis.columns(positions), np.zeros((z.shape[1],) * 2)
+    np.testing.assert_allclose(columns.dense, z[:, : len(basis.factors)], atol=1e-12)
     columns.add_products(products, w)
     np.testing.assert_allclose(gram := symmetric(products), z.T * w @ z, atol=1e-8)
     np.testing.assert_allclose(columns.variances(gram), (z @ gram * z).sum(axis=1))
 
 
-def test_the_compiled_loops_give_the_same_sums(rows, monkeypatch):
+def test_each_clusters_scores_equal_plain_ones_beyond_the_knots_too(rows):
     trial = started(rows).trial
     rows = rows.with_columns(rows["age"].clone().scatter([0, 1, 2], [None, -5, 99]))
-    psu = (rows["psu"] % 7).to_numpy()
-    given = rows, rows["y"].to_numpy(), rows["w"].to_numpy(), hash_rows([pl.Series(psu)]), psu
-    plain = trial.sums(*given)
-    monkeypatch.setattr(flexible_loops, "FEWEST_ROWS", 0)
-    for found, expected in zip(chain(*trial.sums(*given)), chain(*plain), strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-9)
+    psu, y, w = (rows["psu"] % 7).to_numpy(), rows["y"].to_numpy(), rows["w"].to_numpy()
+    sums, placed = trial.sums(rows, y, w, hash_rows([pl.Series(psu)]), psu)
+    z, w = matrix(trial.basis, rows[1:]), w[1:] * trial.scale
+    scores = z.T * w * (y[1:] - expit(z @ trial.coefficients)) @ np.eye(7)[psu[1:]]
+    np.testing.assert_allclose(sums.gradient, scores.sum(axis=1), atol=1e-9)
+    np.testing.assert_allclose(placed.scores, scores[: len(trial.basis.factors)].T, atol=1e-9)
 
 
 def test_a_bent_boundary_is_labelled_rightly(fit):

@@ -1,6 +1,7 @@
 """The blocks that the compiled loop splits, against the same file read as text."""
 
 import csv
+import re
 
 import numpy as np
 import polars as pl
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from bigms.job.schema import Csv
+from bigms.runtime import kernels
 from bigms.runtime.errors import InputError
 from bigms.sources import csv as text_csv
 from bigms.sources import fields, plain_csv, profiles
@@ -113,6 +115,24 @@ def test_only_lines_that_any_reader_splits_alike_count_as_plain(monkeypatch):
             assert parsed.rows[name].to_list() == ["x", record["ab".index(name)] or None]
             n_plain += 1
     assert n_plain > 200
+
+
+@pytest.mark.parametrize("steps_left", [0, np.inf], ids=["compiled", "interpreted"])
+def test_integers_of_any_length_read_as_python_reads_them(steps_left, monkeypatch):
+    monkeypatch.setattr(kernels, "_steps_left", steps_left)
+    dialect = text_csv.Dialect("", Csv(), ",", ("a", "b", "c"), 0, 1, None, ())
+    random, n_read = np.random.default_rng(0), 0
+    for _ in range(1500):
+        # The characters next to the digits, and one of two bytes, must not pass for digits.
+        marks = [*"0123456789" * 5, *"-/:é"]
+        a, b, c = ("".join(random.choice(marks, random.integers(1, 11))) for _ in range(3))
+        types = dict.fromkeys("abc", pl.Int32())
+        rows, failed = plain_csv.parse_lines(f"\n{a},{b},{c}\n".encode(), dialect, types)
+        for name, text in zip("abc", (a, b, c), strict=True):
+            assert (name in failed) == (not re.fullmatch("-?[0-9]{1,9}", text))
+            assert name in failed or rows[name].item() == int(text)
+            n_read += name not in failed
+    assert n_read > 2000
 
 
 @pytest.mark.parametrize("most_kept", [0, 1 << 29])

@@ -1,8 +1,5 @@
 """Passes over rows: how they share reads, and what is kept of them."""
 
-import os
-import subprocess
-import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,24 +80,3 @@ def test_a_slow_file_is_parsed_for_one_pass_only(work, monkeypatch):
     found = work.run(source, **BAND, region="logit", checkpoint=False)
     assert (reads(found), len(calls)) == (3, 2 * once)
     assert once
-
-
-@pytest.mark.slow
-def test_loops_compile_once_even_where_the_package_cannot_be_written(tmp_path):
-    # A file in the place of __pycache__ stops even root.
-    (tmp_path / "__pycache__").touch()
-    (tmp_path / "loop.py").write_text(
-        "import sys, numpy\nfrom bigms.runtime.kernels import kernel\n"
-        "@kernel()\ndef size(values): return len(values)\n"
-        "print(size(numpy.ones(9)), 'numba' in sys.modules, size(numpy.ones(10**6)))"
-    )
-    given = {n: v for n, v in os.environ.items() if n != "NUMBA_CACHE_DIR"}
-    notices = []
-    for home in (tmp_path / "home", tmp_path / "home", tmp_path / "__pycache__"):
-        command, settings = [sys.executable, tmp_path / "loop.py"], {"XDG_CACHE_HOME": str(home)}
-        done = subprocess.run(command, env=given | settings, capture_output=True, text=True)
-        assert done.stdout == "9 False 1000000\n"
-        notices.append(done.stderr)
-    assert "done once" in notices[0]
-    assert notices[1] == ""
-    assert "NUMBA_CACHE_DIR" in notices[2]

@@ -19,7 +19,7 @@ from bigms.survey.sums import Accumulator, merge, stack
 
 @pytest.fixture(autouse=True, params=["interpreted", "compiled"])
 def mode(request, monkeypatch):
-    monkeypatch.setattr(kernels, "_items_left", 0 if request.param == "compiled" else 10**12)
+    monkeypatch.setattr(kernels, "_steps_left", 0 if request.param == "compiled" else 10**12)
 
 
 VALUES = [
