@@ -83,8 +83,6 @@ def main() -> None:
     reuse_freed_memory()
     # Imports make many objects and no garbage, and arrays are freed without the collector.
     gc.set_threshold(1_000_000)
-    # Otherwise a thread that imports keeps those that sum waiting, after each of their calls.
-    sys.setswitchinterval(2e-4)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

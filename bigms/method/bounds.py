@@ -8,7 +8,7 @@ import numpy as np
 from bigms.method.constraints import ZERO_TOLERANCE, Polytope
 from bigms.method.memo import remembered
 from bigms.method.programs import Program
-from bigms.method.simplex import UNBOUNDED, UNSOLVED, BasisPool
+from bigms.method.simplex import UNBOUNDED, UNSOLVED, minimize_together
 from bigms.runtime.arrays import Bools, Floats, Ints
 
 # A step costs the cube of the width, so beyond this HiGHS's sparse updates win.
@@ -18,6 +18,7 @@ _RANK_TOLERANCE = 1e-11
 _OVERLOOKED = 1e-8
 # Witnesses come from rounds of this many targets, and lie this far from a vertex at most.
 _WITNESS_ROUNDS, _WITNESS_REACH, _CLEAR = (8, 32, 128, 512), 1e3, 1e-7
+_ROUND_COST = 2e5
 Minimizer = Callable[[Polytope, Floats], tuple[Floats, Bools]]
 
 
@@ -43,8 +44,12 @@ def minimize_in_batch(polytope: Polytope, costs: Floats) -> tuple[Floats, Bools]
         flat = np.flatnonzero(tilt < _RANK_TOLERANCE)
         matrix = polytope.matrix[:, kept]
         norms = np.linalg.norm(matrix, axis=1)
-        pool = BasisPool(matrix / norms[:, None], polytope.rhs / norms)
-        points[flat[:, None], kept], status[flat] = pool.minimize(costs[flat][:, kept])
+        unit = matrix / norms[:, None], polytope.rhs / norms
+        if lines.size:
+            found = minimize_together(*unit, costs[flat][:, kept])
+            points[flat[:, None], kept], status[flat] = found
+        else:
+            points, status = minimize_together(*unit, costs)
     unbounded, rest = status == UNBOUNDED, status == UNSOLVED
     points[rest], unbounded[rest] = minimize_plainly(polytope, costs[rest])
     return points, unbounded
@@ -97,7 +102,8 @@ def deciding_bounds(polytopes: Collection[Polytope], targets: Floats) -> Floats:
             reached[:, some] |= index.min(axis=0) < -clear, index.max(axis=0) > clear
         is_left = ~reached.all(axis=0)
         rest, reached = rest[is_left], reached[:, is_left]
-        if n > _WITNESS_ROUNDS[1] and (~is_left).sum() < 4 * n:
+        # A round costs as much as its programs, and some hundreds more where those are small.
+        if n > _WITNESS_ROUNDS[0] and (~is_left).sum() < 4 * n + _ROUND_COST / len(sizes) ** 2:
             break
     ends = np.repeat([[-np.inf], [np.inf]], len(targets), axis=1)
     if len(rest):
@@ -135,14 +141,16 @@ def _least_values(polytope: Polytope, costs: Floats, minimize: Minimizer) -> Flo
 
     The small parts of a lopsided cost are bounded apart, which can only widen the bounds.
     """
-    largest = np.abs(costs).max(axis=1, initial=0)
-    small = np.where(np.abs(costs) < _OVERLOOKED * largest[:, None], costs, 0.0)
-    costs, moves = costs - small, largest > 0
+    # NumPy reduces long columns ten times as fast as short rows.
+    sizes = np.abs(costs := np.asfortranarray(costs))
+    largest = sizes.max(axis=1, initial=0)
+    small = costs * (sizes < _OVERLOOKED * largest[:, None])
+    costs, moves = costs - small, slice(None) if largest.all() else largest > 0
     points, unbounded = np.zeros_like(costs), np.zeros(len(costs), bool)
-    if moves.any():
+    if largest.any():
         unit = costs[moves] / largest[moves, None]
         unit /= np.linalg.norm(unit, axis=1, keepdims=True)
-        points[moves], unbounded[moves] = minimize(polytope, unit)
+        points[moves], unbounded[moves] = minimize(polytope, np.ascontiguousarray(unit))
     products = costs * points
     found = np.array(
         [np.where(unbounded, -np.inf, products.sum(axis=1)), np.abs(products).sum(axis=1)]

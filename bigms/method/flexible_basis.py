@@ -273,12 +273,9 @@ class Columns(NamedTuple):
         for start in range(0, width, _TRIANGLE_STEP):
             some = slice(start, start + _TRIANGLE_STEP)
             np.matmul(self.dense[:, start:], lower[start:, some], out=half[:, some])
-        for level in self.levels:
-            half += 2 * covariance[level, :width]
-        variance = np.einsum("ij,ij->i", half, self.dense)
-        for first, second in itertools.product(self.levels, repeat=2):
-            variance += covariance[first, second]
-        return np.asarray(variance)
+        levels, variance = np.array(self.levels or np.zeros((0, 0)), int), np.empty(len(half))
+        loops.finish_variances(half, self.dense, levels, covariance, variance)
+        return variance
 
 
 def symmetric(products: Floats) -> Floats:

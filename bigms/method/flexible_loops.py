@@ -12,7 +12,7 @@ from bigms.runtime.kernels import kernel
 BLOCK = 128
 
 
-@kernel("positions", steps=20)
+@kernel("positions", steps=lambda numbers, knots, _: numbers.size * knots.size)
 def interpolate(numbers: Floats, knots: Floats, positions: Floats) -> None:
     """Place numbers among the knots, as np.interp does. Counting is quicker than a search."""
     inner = knots[1:-1]
@@ -48,7 +48,7 @@ def multiply(
 
 
 # Always compiled: the next pass is named after these sums, down to their last bits.
-@kernel("totals", "index", "scratch", steps=np.inf, may_reorder=True)
+@kernel("totals", "index", "scratch", steps=lambda *_: np.inf, may_reorder=True)
 def add_up(
     positions: Floats,
     totals: Floats,
@@ -104,3 +104,29 @@ def add_up(
                 score, load = score + z * residual[i], load + z * information[i]
             totals[0, current, column] += score
             totals[1, current, column] += load
+
+
+@kernel("variance", may_reorder=True)
+def finish_variances(
+    half: Floats, dense: Floats, levels: Ints, covariance: Floats, variance: Floats
+) -> None:
+    """Give z′Vz, where `half` times `dense` is the dense columns' part. `levels` is by variable."""
+    for i in range(len(dense)):
+        row, total = dense[i], 0.0
+        for k in range(len(row)):
+            total += half[i, k] * row[k]
+        for j in range(len(levels)):
+            of_level = covariance[levels[j, i]]
+            for k in range(len(row)):
+                total += 2 * of_level[k] * row[k]
+            for other in range(len(levels)):
+                total += of_level[levels[other, i]]
+        variance[i] = total
+
+
+@kernel("box")
+def descend(box: Ints, values: Floats, cuts: Floats, first_child: Ints) -> None:
+    """Move each point from its box to the one below it in a tree of cuts."""
+    for i in range(len(box)):
+        at = np.uint64(box[i])
+        box[i] = first_child[at] + (values[i] > cuts[at])

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bigms.method.flexible_loops import descend
 from bigms.runtime.arrays import Floats, Ints
 
 _MOST_CUTS = 40
@@ -41,7 +42,7 @@ class Boxes:
             upper = np.bincount(box, weight * (points[axis] > cuts[box]))
             cuts[np.minimum(upper, total - upper) < least - 1e-7] = np.inf
             if np.isfinite(cuts).any():
-                box = _descend(box, points[axis], cuts)
+                _descend(box, points[axis], cuts)
                 used.append(axis)
                 all_cuts.append(cuts)
         return cls(used, all_cuts)
@@ -55,13 +56,13 @@ class Boxes:
         """Find each point's box, from its place on each axis."""
         box: Ints = np.zeros(len(points[0]), int)
         for axis, cuts in zip(self.axes, self.cuts, strict=True):
-            box = _descend(box, points[axis], cuts)
+            _descend(box, points[axis], cuts)
         return box
 
 
-def _descend(box: Ints, values: Floats, cuts: Floats) -> Ints:
+def _descend(box: Ints, values: Floats, cuts: Floats) -> None:
     n_children = 1 + np.isfinite(cuts)
-    return np.asarray((np.cumsum(n_children) - n_children)[box] + (values > cuts[box]))
+    descend(box, values, cuts, np.cumsum(n_children) - n_children)
 
 
 class Roughness(NamedTuple):

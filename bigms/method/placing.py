@@ -12,21 +12,21 @@ from bigms.job.schema import Model
 from bigms.method.fits import Fitted
 from bigms.method.groups import Group
 from bigms.runtime.arrays import Floats, Ints
+from bigms.runtime.keys import encode
 
 
 def positions_in(keys: pl.DataFrame, values: pl.DataFrame) -> Ints:
     """Find each row of values among the distinct keys; one past the last if it is not there."""
     if not keys.width:
         return np.zeros(values.height, np.int64)
-    given, known = {}, {}
+    stacked = []
     for number, key in enumerate(keys.iter_columns()):
-        column = values.get_column(key.name).rename("")
+        column = values.get_column(key.name)
         shared = pl.Float64 if key.dtype.is_numeric() else pl.String
         kind = key.dtype if column.dtype == key.dtype else shared
-        given[str(number)], known[str(number)] = column.cast(kind), key.rename("").cast(kind)
-    numbered = pl.DataFrame(known).with_row_index("position")
-    found = pl.DataFrame(given).join(numbered, list(known), "left", maintain_order="left")
-    return found["position"].fill_null(keys.height).cast(pl.Int64).to_numpy()
+        stacked.append(pl.concat(v.rename(str(number)).cast(kind) for v in (key, column)))
+    code, firsts = encode(pl.DataFrame(stacked))
+    return np.minimum(firsts, keys.height, dtype=np.int64).take(code[keys.height :])
 
 
 class Scorable(NamedTuple):

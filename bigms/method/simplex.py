@@ -1,18 +1,21 @@
 """Reuses optimal bases across objectives that share one polytope.
 
-A basis is a vertex with its edges. It is optimal for every objective that no edge improves, and
-one product checks that for a whole block. HiGHS supplies the first basis. Objectives that it does
-not serve step along their best edge, all at once, and each step is remembered for the others.
+A basis is a vertex with its edges. It is optimal for every objective that no edge improves. HiGHS
+supplies the first basis. Each objective starts from the best of some earlier optima and steps along
+its steepest edge, and every step is remembered for the others.
 
 Cells on a grid make most vertices degenerate, so the steps are taken on a slightly relaxed copy
 of the polytope, where none is. An answer counts only with a certificate on the real one: a
 feasible vertex with no improving edge, or an improving ray. The caller solves the rest plainly.
 """
 
+import math
+
 import numpy as np
 
 from bigms.method.programs import Program
-from bigms.runtime.arrays import Bools, Floats, Ints
+from bigms.runtime.arrays import Floats, Ints
+from bigms.runtime.kernels import kernel
 
 UNKNOWN, UNBOUNDED, UNSOLVED = -1, -2, -3
 _RELAXATION = 1e-8
@@ -22,176 +25,199 @@ _FLAT, _STEEP = 1e-12, 1e-9
 _MAX_INVERSE = 1e6
 _WORK_ITEMS = 1 << 18
 _POOL_ITEMS = 1 << 24
-_MAX_STARTS = 256
+_STARTS_PER_TERM = 12
 
 
-class BasisPool:
-    """The bases of one polytope that have been visited, with the steps between them.
+def minimize_together(matrix: Floats, rhs: Floats, costs: Floats) -> tuple[Floats, Ints]:
+    """Find each unit cost's optimal point, and a status that is negative if there is none.
 
     For matrix·u ≥ rhs, where the matrix has unit rows and full column rank.
     """
-
-    _starts: Ints
-
-    def __init__(self, matrix: Floats, rhs: Floats) -> None:
-        self._matrix, self._rhs = matrix, rhs
-        self._transposed = np.ascontiguousarray(matrix.T)
-        random = np.random.default_rng(0)
-        self._relaxed_rhs = rhs - _RELAXATION * (1 + np.abs(rhs)) * random.uniform(1, 2, len(rhs))
-        # A positive mix of the rows is bounded below, and almost surely at a single vertex.
-        program = Program(matrix, self._relaxed_rhs)
-        program.minimize(random.uniform(1, 2, len(rhs)) @ matrix)
-        self._first_basis = program.tight_rows()
-        self._clear()
-
-    def minimize(self, costs: Floats) -> tuple[Floats, Ints]:
-        """Find each unit cost's optimal point, and a status that is negative if there is none."""
-        n_costs, width = costs.shape
-        points, status = np.zeros_like(costs), np.full(n_costs, UNSOLVED)
-        if len(self._first_basis) != width:
-            return points, status
-        # Small blocks go first, spread over the costs, to give the others somewhere near to start.
-        order = np.random.default_rng(0).permutation(n_costs)
-        done, size = 0, 16
-        while done < n_costs:
-            block = order[done : done + size]
-            ends = self._walk(costs[block])
-            solved = np.flatnonzero(ends >= 0)
-            bases, position = np.unique(ends[solved], return_inverse=True)
-            vertices, certified = self._certify(bases)
-            points[block[solved]] = vertices[position]
-            ends[solved[~certified[position]]] = UNSOLVED
-            status[block] = ends
-            self._starts = np.concatenate([self._starts, np.setdiff1d(bases, self._starts)])
-            self._starts = self._starts[:_MAX_STARTS]
-            if len(self._number) * width**2 > _POOL_ITEMS:
-                self._clear()
-            done, size = done + size, min(4 * size, max(2 * _WORK_ITEMS // width**2, 64))
+    (n_costs, width), random = costs.shape, np.random.default_rng(0)
+    points, status = np.zeros_like(costs), np.full(n_costs, UNSOLVED)
+    relaxed = rhs - _RELAXATION * (1 + np.abs(rhs)) * random.uniform(1, 2, len(rhs))
+    # A positive mix of the rows is bounded below, and almost surely at a single vertex.
+    program = Program(matrix, relaxed)
+    program.minimize(random.uniform(1, 2, len(rhs)) @ matrix)
+    if len(first := program.tight_rows()) != width:
         return points, status
+    most_steps, limits = 100 + 20 * width, np.vstack([matrix.T, relaxed])
+    room = most_steps + 3 + min(_POOL_ITEMS // width**2, 4 * width * n_costs)
+    shapes, links = np.empty((room, width + 1, width)), np.empty((room, 2, width), np.int32)
+    scratch = np.empty((2, max(len(rhs), _STARTS_PER_TERM * width))), np.empty((width, 2 * width))
+    # Small blocks go first, spread over the costs, to give the others somewhere near to start.
+    waiting, size, is_full = random.permutation(n_costs), 16, True
+    while len(waiting):
+        if is_full:
+            table, starts, links[0, 0] = np.zeros(2 * room + 1, np.int32), np.zeros(0, int), first
+        block = waiting[:size]
+        ends, near = np.empty(len(block), np.int64), shapes[starts, width].T
+        given = costs.take(block, axis=0), limits, starts, near, most_steps
+        n_done = _walk(*given, ends, shapes, links, table, *scratch)
+        is_full, block, ends = n_done < len(block), block[:n_done], ends[:n_done]
+        bases = np.flatnonzero(np.bincount(ends[ends >= 0], minlength=1))
+        vertices = np.full((bases.max(initial=0) + 1, width), np.nan)
+        vertices[bases] = _certified(matrix, rhs, links[bases, 0])
+        is_certain = (ends >= 0) & ~np.isnan(vertices[ends.clip(0), 0])
+        points[block[is_certain]] = vertices.take(ends[is_certain], axis=0)
+        status[block] = np.where(is_certain | (ends < 0), ends, UNSOLVED)
+        starts = np.append(starts, np.setdiff1d(bases, starts))[: _STARTS_PER_TERM * width]
+        waiting, size = waiting[n_done:], min(4 * size, _WORK_ITEMS)
+    return points, status
 
-    def _clear(self) -> None:
-        width = self._matrix.shape[1]
-        self._number: dict[bytes, int] = {}
-        self._rows = np.empty((0, width), np.int64)
-        self._edges = np.empty((0, width, width))
-        self._vertices = np.empty((0, width))
-        self._next = np.empty((0, width), np.int64)
-        self._is_sound = np.empty(0, bool)
-        self._is_checked = np.empty(0, bool)
-        self._real_vertices = np.empty((0, width))
-        self._starts = np.empty(0, np.int64)
 
-    def _walk(self, costs: Floats) -> Ints:
-        if not len(self._starts):
-            self._starts = self._add(self._first_basis[None])
-        at = self._starts[(costs @ self._vertices[self._starts].T).argmin(axis=1)]
-        ends = np.full(len(costs), UNSOLVED)
-        walking = np.arange(len(costs))
-        width = costs.shape[1]
-        for _ in range(100 + 20 * width):
-            rates = np.einsum("nkd,nd->nk", self._edges.take(at, axis=0), costs)
-            edge = rates.argmin(axis=1)
-            rate = rates[np.arange(len(at)), edge]
-            moves = rate < -_FLAT
-            ends[walking[~moves]] = at[~moves]
-            walking, costs, rate = walking[moves], costs[moves], rate[moves]
-            at = self._follow(at[moves], edge[moves])
-            ends[walking[(at == UNBOUNDED) & (rate < -_STEEP)]] = UNBOUNDED
-            walking, costs, at = walking[at >= 0], costs[at >= 0], at[at >= 0]
-            if not len(walking):
+@kernel(
+    *("ends", "shapes", "links", "table", "lines", "square"),
+    steps=lambda costs, limits, *_: len(costs) * limits.size * 30,
+)
+def _walk(
+    costs: Floats,
+    limits: Floats,
+    starts: Ints,
+    near: Floats,
+    most_steps: int,
+    ends: Ints,
+    shapes: Floats,
+    links: Ints,
+    table: Ints,
+    lines: Floats,
+    square: Floats,
+) -> int:
+    """Find the basis at which each cost ends, until the pool is full. Count the costs that did.
+
+    A basis has its edges and then its vertex in `shapes`, and its constraints and then the basis
+    at each edge's far end in `links`. `table` finds it by a hash, and ends with their number.
+    Each constraint is a column of `limits`, and the vertex of each of `starts` one of `near`.
+    """
+    width = costs.shape[1]
+    if not table[-1] and _join(limits, shapes, links, table, square) < 0:
+        ends[:] = UNSOLVED
+        return len(costs)
+    for i in range(len(costs)):
+        if table[-1] + most_steps >= len(shapes):
+            return i
+        cost, at, least, ends[i] = costs[i], 0, np.inf, UNSOLVED
+        _multiply(cost, near, lines[0])
+        for k in range(len(starts)):
+            at, least = (starts[k], lines[0, k]) if lines[0, k] < least else (at, least)
+        for _ in range(most_steps):
+            edge, steepest = -1, -_FLAT
+            for k in range(width):
+                rate = 0.0
+                for j in range(width):
+                    rate += shapes[at, k, j] * cost[j]
+                edge, steepest = (k, rate) if rate < steepest else (edge, steepest)
+            if edge < 0:
+                ends[i] = at
                 break
-        return ends
+            if links[at, 1, edge] == UNKNOWN:
+                found = _blocker(shapes[at, edge], shapes[at, width], limits, lines)
+                if found >= 0:
+                    for j in range(width):
+                        links[table[-1], 0, j] = found if j == edge else links[at, 0, j]
+                    found = _join(limits, shapes, links, table, square)
+                links[at, 1, edge] = found
+            at = links[at, 1, edge]
+            if at < 0:
+                ends[i] = at if steepest < -_STEEP else UNSOLVED
+                break
+    return len(costs)
 
-    def _follow(self, bases: Ints, edges: Ints) -> Ints:
-        """The basis at the far end of each edge."""
-        width = self._matrix.shape[1]
-        steps = bases * width + edges
-        new = np.unique(steps[self._next.take(steps) == UNKNOWN])
-        size = max(_WORK_ITEMS // len(self._rhs), 1)
-        for start in range(0, len(new), size):
-            self._pivot(*np.divmod(new[start : start + size], width))
-        return np.asarray(self._next.take(steps))
 
-    def _pivot(self, bases: Ints, edges: Ints) -> None:
-        slopes = self._edges[bases, edges] @ self._transposed
-        lowest = slopes.min(axis=1)
-        slack = self._vertices[bases] @ self._transposed
-        slack -= self._relaxed_rhs
-        np.maximum(slack, 1e-20, out=slack)
-        slopes *= slopes < -_STEEP
-        slopes /= slack
-        blocked = lowest < -_STEEP
-        rows = self._rows[bases[blocked]]
-        rows[np.arange(len(rows)), edges[blocked]] = slopes.argmin(axis=1)[blocked]
-        result = np.where(lowest > -_FLAT, UNBOUNDED, UNSOLVED)
-        added = self._add(rows)
-        result[blocked] = np.where(self._is_sound[added], added, UNSOLVED)
-        self._next[bases, edges] = result
+def _multiply(vector: Floats, matrix: Floats, product: Floats) -> None:
+    product[: matrix.shape[1]] = 0
+    for j in range(len(vector)):
+        row, factor = matrix[j], vector[j]
+        for k in range(len(row)):
+            product[k] += factor * row[k]
 
-    def _add(self, rows: Ints) -> Ints:
-        """The numbers of these bases, which join the pool if they are new."""
-        rows = np.sort(rows, axis=1).astype(np.int64)
-        known = len(self._number)
-        keys = rows.view(f"V{8 * rows.shape[1]}").ravel().tolist()
-        numbers = np.array([self._number.setdefault(k, len(self._number)) for k in keys], np.int64)
-        distinct, first = np.unique(numbers, return_index=True)
-        new, rows = distinct[distinct >= known], rows[first[distinct >= known]]
-        if len(self._number) > len(self._rows):
-            self._grow(2 * len(self._number))
-        inverse = _invert(self._matrix[rows])
-        lengths = np.linalg.norm(inverse, axis=1)
-        self._rows[new] = rows
-        self._edges[new] = inverse.transpose(0, 2, 1) / lengths[:, :, None]
-        self._vertices[new] = _apply(inverse, self._relaxed_rhs[rows])
-        self._next[new] = UNKNOWN
-        self._is_sound[new] = lengths.max(axis=1) < _MAX_INVERSE
-        self._is_checked[new] = False
-        return numbers
 
-    def _grow(self, capacity: int) -> None:
-        for name in (
-            *("_rows", "_edges", "_vertices", "_next"),
-            *("_is_sound", "_is_checked", "_real_vertices"),
-        ):
-            old = getattr(self, name)
-            new = np.empty((capacity, *old.shape[1:]), old.dtype)
-            new[: len(old)] = old
-            setattr(self, name, new)
+def _blocker(edge: Floats, vertex: Floats, limits: Floats, lines: Floats) -> int:
+    """Find the first constraint that an edge meets; if there is none, give a status."""
+    slopes, levels = lines[0], lines[1]
+    _multiply(edge, limits, slopes)
+    _multiply(vertex, limits, levels)
+    found, least, lowest = UNSOLVED, 0.0, 0.0
+    for k in range(limits.shape[1]):
+        closing = slopes[k] * (slopes[k] < -_STEEP) / max(levels[k] - limits[-1, k], 1e-20)
+        found, least = (k, closing) if closing < least else (found, least)
+        lowest = min(lowest, slopes[k])
+    return UNBOUNDED if lowest > -_FLAT else found
 
-    def _certify(self, bases: Ints) -> tuple[Floats, Bools]:
-        """The bases' vertices on the real polytope, and whether each one is feasible."""
-        unchecked = bases[~self._is_checked[bases]]
-        size = max(_WORK_ITEMS // len(self._rhs), 1)
-        for start in range(0, len(unchecked), size):
-            new = unchecked[start : start + size]
-            vertices = _solve(self._matrix[self._rows[new]], self._rhs[self._rows[new]])
-            rounding = 1e-12 * (np.abs(vertices) @ np.abs(self._transposed) + np.abs(self._rhs))
-            feasible = (vertices @ self._transposed - self._rhs >= -rounding).all(axis=1)
-            self._real_vertices[new] = np.where(feasible[:, None], vertices, np.nan)
-            self._is_checked[new] = True
-        vertices = self._real_vertices[bases]
-        return vertices, self._is_sound[bases] & ~np.isnan(vertices[:, 0])
+
+def _join(limits: Floats, shapes: Floats, links: Ints, table: Ints, square: Floats) -> int:
+    """Number the basis whose constraints are in the first free place. UNSOLVED if it is unsound."""
+    new, width, key = table[-1], len(square), 0
+    rows = links[new, 0]
+    for j in range(width):
+        for k in range(j, 0, -1):
+            rows[k - 1], rows[k] = min(rows[k - 1], rows[k]), max(rows[k - 1], rows[k])
+    for j in range(width):
+        key = (key * 1_000_003 + int(rows[j]) + 1) % 2_147_483_647
+    while table[key % (len(table) - 1)]:
+        known, n_same = table[key % (len(table) - 1)], 0
+        for j in range(width):
+            n_same += int(links[known - 1, 0, j] == rows[j])
+        if n_same == width:
+            return int(known - 1)
+        key += 1
+    for j in range(width):
+        for k in range(width):
+            square[j, k], square[j, width + k] = limits[j, rows[k]], j == k
+    if not _eliminate(square):
+        return UNSOLVED
+    # Row j of the inverse is the edge along which only constraint j loosens.
+    shapes[new, width], links[new, 1] = 0, UNKNOWN
+    for j in range(width):
+        inverse, squares = square[j, width:], 0.0
+        for k in range(width):
+            squares += inverse[k] * inverse[k]
+        if not squares < _MAX_INVERSE**2:
+            return UNSOLVED
+        for k in range(width):
+            shapes[new, j, k] = inverse[k] / math.sqrt(squares)
+            shapes[new, width, k] += inverse[k] * limits[-1, rows[j]]
+    table[key % (len(table) - 1)] = table[-1] = new + 1
+    return int(new)
+
+
+def _eliminate(square: Floats) -> bool:
+    """Turn [A, I] into [I, A⁻¹] by Gauss and Jordan's method, unless A is singular."""
+    for j in range(len(square)):
+        best = j
+        for i in range(j, len(square)):
+            best = i if abs(square[i, j]) > abs(square[best, j]) else best
+        pivot = square[best, j]
+        if not pivot:
+            return False
+        for k in range(square.shape[1]):
+            square[best, k], square[j, k] = square[j, k], square[best, k] / pivot
+        for i in range(len(square)):
+            row, top, factor = square[i], square[j], square[i, j]
+            if i != j and factor:
+                for k in range(len(row)):
+                    row[k] -= factor * top[k]
+    return True
+
+
+def _certified(matrix: Floats, rhs: Floats, bases: Ints) -> Floats:
+    """The bases' vertices on the real polytope, or NaN where they are not feasible."""
+    found, size = np.empty(bases.shape), max(_WORK_ITEMS // max(len(rhs), bases.shape[1] ** 2), 1)
+    for some in (slice(start, start + size) for start in range(0, len(bases), size)):
+        vertices = _solve(matrix[bases[some]], rhs[bases[some]])
+        rounding = 1e-12 * (np.abs(vertices) @ np.abs(matrix.T) + np.abs(rhs))
+        is_feasible = (vertices @ matrix.T - rhs >= -rounding).all(axis=1)
+        found[some] = np.where(is_feasible[:, None], vertices, np.nan)
+    return found
 
 
 def _apply(matrices: Floats, vectors: Floats) -> Floats:
     return np.asarray(np.einsum("nij,nj->ni", matrices, vectors))
 
 
-def _invert(matrices: Floats) -> Floats:
-    """Invert each matrix. A singular one gets a huge inverse, which marks it as unsound."""
-    try:
-        return np.asarray(np.linalg.inv(matrices))
-    except np.linalg.LinAlgError:
-        identity = np.eye(matrices.shape[1])
-        singular = np.linalg.slogdet(matrices).sign == 0
-        return np.asarray(
-            np.linalg.inv(np.where(singular[:, None, None], identity / 1e30, matrices))
-        )
-
-
 def _solve(matrices: Floats, rhs: Floats) -> Floats:
     """Refined solutions, with a coordinate that is within its own rounding error set to zero."""
-    inverse = _invert(matrices)
+    inverse = np.asarray(np.linalg.inv(matrices), float)
     points = _apply(inverse, rhs)
     points += _apply(inverse, rhs - _apply(matrices, points))
     sizes = np.abs(points)

@@ -17,9 +17,9 @@ from scipy import special
 from bigms.method.design import ClusterSample, ReplicateDesign, SimpleSample, SurveyDesign
 from bigms.runtime.arrays import Bools, Floats, Ints
 from bigms.runtime.errors import InputError
+from bigms.runtime.keys import factorize_units
 from bigms.runtime.text import count, suggest
 from bigms.survey.batches import loose_table
-from bigms.survey.keys import factorize_units
 from bigms.survey.levels import clusters_to_strata, strata_to_survey
 from bigms.survey.sums import Sums
 

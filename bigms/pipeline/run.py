@@ -1,6 +1,5 @@
 """A whole run, from a job to a published folder."""
 
-import importlib
 import threading
 from collections import Counter
 from dataclasses import replace
@@ -48,7 +47,8 @@ def _run(job: Job, stages: Stages) -> Finished:
         profiler = TaskProfiler(stages, root)
         plan = make_plan(job, profiler)
     with publishing(plan.output) as staging:
-        threading.Thread(target=_prepare_second_half).start()
+        # Packing needs no lock, so it can use a core that would stand idle.
+        threading.Thread(target=packed_plotly).start()
         profiler.save()
         parts, scratch, rows = plan.survey.parts, f"{staging}/{SCRATCH}", plan.rows
         rows.reader.work_in(scratch)
@@ -82,12 +82,6 @@ def _run(job: Job, stages: Stages) -> Finished:
         warnings.extend([*doubts, *about_pooling(plan.rows, parts, stages.executor)])
         warnings.extend(about_wild_values(sampled) if sampled else ())
         return conclude(draft, stages, staging)
-
-
-def _prepare_second_half() -> None:
-    """Do beside the scan what would otherwise hold up the fit and the report on one core."""
-    importlib.import_module("scipy.special")
-    packed_plotly()
 
 
 def with_cells(plan: Plan, quantiles: Edges, sampled: Sampled | None) -> Plan:

@@ -19,13 +19,13 @@ from bigms.results.targets import TargetPlan, plan_table, with_lookups
 from bigms.results.variables import SurveyVariables
 from bigms.runtime.arrays import Floats
 from bigms.runtime.errors import InputError
+from bigms.runtime.keys import factorize
 from bigms.runtime.tasks import Stages
 from bigms.sources.files import require_unchanged
 from bigms.sources.parts import Piece
 from bigms.sources.profiles import Profiler
 from bigms.sources.source import Source, collect
 from bigms.sql.expressions import Derived, Expression, require_column
-from bigms.survey.keys import factorize
 
 _KEY, _WHERE = "The census", "data.where"
 _BATCH_ROWS, _DISTINCT_ROWS = 1 << 19, 1 << 16

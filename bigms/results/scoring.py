@@ -25,11 +25,11 @@ from bigms.results.targets import plan_table, with_lookups
 from bigms.results.variables import SurveyVariables
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.hashing import hash_rows
+from bigms.runtime.keys import factorize
 from bigms.runtime.process import release_freed_memory
 from bigms.sources.files import require_unchanged
 from bigms.sources.profiles import profile_files
 from bigms.sources.source import Source, collect
-from bigms.survey.keys import factorize
 
 SCORED_ROWS = 1 << 18
 # Threads label this many rows at a time. The first rows of a batch show whether targets recur.
@@ -239,7 +239,7 @@ class DistinctLabeller:
             return TARGETS.frame(next(self._labeller.label(values, [self._case])).columns)
         keys = pl.DataFrame({str(i): values.get_column(n) for i, n in enumerate(self._names)})
         head = keys.head(_LOOKED_AT)
-        if len(keys) > _LOOKED_AT and head.n_unique() > _MOSTLY_DISTINCT * _LOOKED_AT:
+        if len(keys) > _LOOKED_AT and head.hash_rows().n_unique() > _MOSTLY_DISTINCT * _LOOKED_AT:
             # Raw covariates hardly ever recur, so remembering them would only cost.
             labelled = self._solve(keys)
         else:

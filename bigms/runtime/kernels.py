@@ -9,11 +9,13 @@ import functools
 import hashlib
 import inspect
 import logging
+import math
 import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from types import FunctionType
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
@@ -24,22 +26,25 @@ P = ParamSpec("P")
 T = TypeVar("T", bound=int | None)
 Kind = tuple[str, int, bool] | None
 """An array's type, its number of axes, and whether it is written; None for an integer."""
-# Small jobs never wait for the compiler: this many steps are interpreted, in a tenth of a second.
-_steps_left = 100_000.0
+# Interpreting the first number of steps takes as long as linking. Compiling waits for the second.
+_WORTH_LINKING, _WORTH_COMPILING, _steps_taken = 40_000, 1_000_000, 0.0
 _LINKING = threading.Lock()
 _COMPILING = "Compiling bigms's loops for this machine. That takes some seconds, and is done once."
 _UNKEPT = "The compiled loops cannot be kept. Set XDG_CACHE_HOME to a folder that can be written."
 
 
 def kernel(
-    *changed: str, steps: float = 1, may_reorder: bool = False
+    *changed: str,
+    steps: Callable[..., float] = lambda first, *_: first.size,
+    may_reorder: bool = False,
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Make a function a kernel: a loop that runs compiled, with the interpreter lock released.
 
     It takes integers and arrays by position, returns an integer or nothing, makes no array, and
-    writes only to those named in `changed`. It takes about `steps` for each item of the first. An
-    index out of range is caught only if NUMBA_BOUNDSCHECK is set, as it is in the tests. With
-    `may_reorder`, it adds floats in any order, which lets it add several at once.
+    writes only to those named in `changed`. It may call its module's plain functions. `steps`
+    estimates its work from its arguments, so that small jobs can interpret it. An index out of
+    range is caught only if NUMBA_BOUNDSCHECK is set, as it is in the tests. With `may_reorder`,
+    it adds floats in any order, which lets it add several at once.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
@@ -47,17 +52,22 @@ def kernel(
 
         @functools.wraps(function)
         def call(*args: Any, **_: Any) -> T:
-            global _steps_left
-            _steps_left -= steps * (args[0].size + 1)
-            if _steps_left > 0:
-                # Hashes overflow on purpose. A sum that does is refused once it is known.
-                with np.errstate(all="ignore"):
-                    return cast(Callable[..., T], function)(*args)
-            return cast(T, _call_compiled(function, may_reorder, args, are_changed))
+            global _steps_taken
+            _steps_taken += steps(*args)
+            if _steps_taken > _WORTH_LINKING:
+                with suppress(_NotCompiled):
+                    return cast(T, _call_compiled(function, may_reorder, args, are_changed))
+            # Hashes overflow on purpose. A sum that does is refused once it is known.
+            with np.errstate(all="ignore"):
+                return cast(Callable[..., T], function)(*args)
 
         return call
 
     return decorate
+
+
+class _NotCompiled(Exception):
+    """No code is kept for a kernel, and the work so far does not repay compiling it."""
 
 
 def _call_compiled(
@@ -91,8 +101,8 @@ def _linked(
     """Load a kernel's code, and return it with the engine that has to outlive it."""
     import llvmlite.binding as llvm
 
-    constants = [function.__globals__.get(name) for name in function.__code__.co_names]
-    about: list[Any] = [function.__name__, kinds, [c for c in constants if isinstance(c, int)]]
+    constants = [item for item in function.__globals__.items() if isinstance(item[1], int | float)]
+    about: list[Any] = [function.__name__, kinds, constants]
     about += _processor(), llvm.llvm_version_info, os.environ.get("NUMBA_BOUNDSCHECK")
     key = hashlib.sha256(repr(about).encode())
     for source in (function.__code__.co_filename, __file__):
@@ -114,6 +124,8 @@ def _kept(name: str, make: Callable[[], bytes]) -> bytes:
         content = (user_cache_path("bigms") / name).read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
             return content[32:]
+    if _steps_taken < _WORTH_COMPILING:
+        raise _NotCompiled
     _say_once(_COMPILING)
     code = make()
     try:
@@ -137,14 +149,18 @@ def _compile(
         else numba.int64
         for kind in kinds
     )
-    # Without its runtime and its wrappers, the code needs nothing of Numba's.
+    # Without its runtime and its wrappers, the code needs only C's mathematics.
     options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     options |= {"error_model": "numpy", "fastmath": may_reorder and {"reassoc", "contract"}}
-    compiled: Any = numba.njit(types, **options)(function)
+    names = dict(function.__globals__)
+    for name, value in names.items():
+        if isinstance(value, FunctionType) and value.__globals__ is function.__globals__:
+            names[name] = numba.njit(**options)(FunctionType(value.__code__, names))
+    compiled: Any = numba.njit(types, **options)(FunctionType(function.__code__, names))
     module = llvm.parse_assembly(compiled.inspect_llvm(types))
     entry = module.get_function(compiled.overloads[types].fndesc.mangled_name)
-    others = [f.name for f in module.functions if f.is_declaration and f.name[:5] != "llvm."]
-    if others or len(list(entry.arguments)) != n_words:
+    needed = {f.name for f in module.functions if f.is_declaration and f.name[:5] != "llvm."}
+    if needed - set(dir(math)) or len(list(entry.arguments)) != n_words:
         raise BigmsError(f"bigms cannot use Numba {numba.__version__}.", "Install an earlier one.")
     entry.name = "kernel"
     return bytes(_machine().emit_object(module))

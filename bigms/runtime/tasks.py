@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from contextvars import copy_context
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import polars as pl
 
 from bigms.runtime.process import Stopped
@@ -20,6 +21,8 @@ OnProgress = Callable[[int, int], None]
 
 
 _TURN = threading.Lock()
+# Polars binds NumPy at its first use, which fails if two threads are first together.
+pl.Series(np.zeros(0))
 
 
 class TaskRef(NamedTuple):

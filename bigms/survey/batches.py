@@ -10,7 +10,7 @@ from bigms.method.design import SKETCH_WIDTH, SurveyDesign, sketch_directions
 from bigms.runtime.arrays import Bools, Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.kernels import kernel
-from bigms.survey.keys import factorize
+from bigms.runtime.keys import factorize
 from bigms.survey.rows import RowPlan
 from bigms.survey.sums import SIGNED, Sums, total_by
 
@@ -74,7 +74,14 @@ def _replicate_sums(
 
 
 @kernel(
-    "totals", "spread", "grams", "tile", "shifts", "along", steps=SKETCH_WIDTH, may_reorder=True
+    "totals",
+    "spread",
+    "grams",
+    "tile",
+    "shifts",
+    "along",
+    steps=lambda block, *_: SKETCH_WIDTH * block.size,
+    may_reorder=True,
 )
 def _add_shifts(
     block: Floats,

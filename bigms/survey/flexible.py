@@ -16,9 +16,9 @@ from bigms.method.groups import group_spans
 from bigms.method.placing import positions_in
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.hashing import hash_rows
+from bigms.runtime.keys import factorize
 from bigms.runtime.tasks import Stages
 from bigms.survey.boundaries import SLICE_ROWS
-from bigms.survey.keys import factorize
 from bigms.survey.passes import Batch, Found, Partial, RowPass, Rows, Steps, result_of
 from bigms.survey.scan import CellSums
 from bigms.survey.scores import Named, Scored, ScorePass, parted, shifts_of, square

@@ -14,9 +14,9 @@ from bigms.method.placing import positions_in
 from bigms.runtime.arrays import Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.hashing import Words, hash_rows
+from bigms.runtime.keys import counting_sort, factorize, factorize_units
 from bigms.runtime.text import count
 from bigms.survey.checkpoint import Segment
-from bigms.survey.keys import counting_sort, factorize, factorize_units
 from bigms.survey.passes import Batch, Found, Partial, Rescan, RowPass, Steps, result_of
 from bigms.survey.rows import RowPlan
 

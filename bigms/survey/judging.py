@@ -11,8 +11,8 @@ from bigms.method.ranks import Ranks, merged, words_of
 from bigms.method.rules import OPEN, Rules, Verdicts
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.errors import InputError
+from bigms.runtime.keys import factorize
 from bigms.survey.folds import Folds
-from bigms.survey.keys import factorize
 from bigms.survey.passes import Batch, Found, Partial, RowPass, Rows
 from bigms.survey.ratios import DomainSums
 from bigms.survey.rows import IMPUTATION, RowPlan

@@ -14,7 +14,7 @@ from bigms.method.imputation import pool_moments
 from bigms.method.moments import PRODUCTS, WITHIN, Moments, Shifts, squared_weights
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.kernels import kernel
-from bigms.survey.keys import (
+from bigms.runtime.keys import (
     counting_sort,
     factorize,
     factorize_units,
@@ -64,7 +64,7 @@ def clusters_to_strata(table: Sums, strata_keys: Sequence[str], by_keys: Sequenc
     )
 
 
-@kernel("pairs", "values", "n_used", "held", "in_part", steps=8)
+@kernel("pairs", "values", "n_used", "held", "in_part", steps=lambda order, *_: 8 * len(order))
 def _square_clusters(
     entries: Ints,
     edges: Ints,

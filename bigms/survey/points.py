@@ -17,8 +17,8 @@ from bigms.method.labels import Case, Labeller
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.hashing import hash_rows
 from bigms.runtime.kernels import kernel
+from bigms.runtime.keys import factorize, factorize_units
 from bigms.survey.batches import check_group_count, require_squarable
-from bigms.survey.keys import factorize, factorize_units
 from bigms.survey.passes import Batch, Found, Partial, RowPass
 from bigms.survey.rows import IMPUTATION, RowPlan
 from bigms.survey.sums import total_by

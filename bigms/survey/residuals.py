@@ -13,7 +13,7 @@ from bigms.method.group_chances import GroupChances
 from bigms.method.placing import positions_in
 from bigms.runtime.arrays import Floats
 from bigms.runtime.errors import InputError
-from bigms.survey.keys import factorize
+from bigms.runtime.keys import factorize
 from bigms.survey.passes import Batch, Found, Partial, RowPass
 from bigms.survey.rows import IMPUTATION, RowPlan
 from bigms.survey.shuffle import bucketed, gather

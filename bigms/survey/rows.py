@@ -12,7 +12,7 @@ import polars as pl
 
 from bigms.job.schema import MAX_REPLICATES, Data, Model
 from bigms.method.design import SKETCH_WIDTH, SurveyDesign, design_type
-from bigms.runtime.arrays import Floats
+from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.kernels import kernel
 from bigms.runtime.text import count, suggest
@@ -50,16 +50,13 @@ class Bins:
     end_keys: list[str]
     edges: list[float]
 
-    def ends(self) -> list[pl.Expr]:
-        """The lower and upper edge of each row's bin, as expressions."""
-        return [
-            pl.col(self.key)
-            .map_batches(
-                partial(_bin_ends, np.array(self.edges), side), pl.Float64, is_elementwise=True
-            )
-            .alias(key)
-            for side, key in enumerate(self.end_keys)
-        ]
+    def with_ends(self, rows: pl.LazyFrame) -> pl.LazyFrame:
+        """Add the lower and upper edge of each row's bin."""
+        edges, (low, high) = pl.Series(self.edges, dtype=pl.Float64), self.end_keys
+        search = partial(_bin_places, edges.to_numpy())
+        place = pl.col(self.key).map_batches(search, pl.UInt32, is_elementwise=True)
+        ends = {low: pl.lit(edges).gather(low), high: pl.lit(edges[1:]).gather(low)}
+        return rows.with_columns(place.alias(low)).with_columns(**ends)
 
     def require_inside(self, values: pl.Series, path: str) -> None:
         """Refuse values outside the outer edges."""
@@ -72,22 +69,21 @@ class Bins:
                 )
 
 
-def _bin_ends(edges: Floats, side: int, values: pl.Series) -> pl.Series:
-    _search(values.to_numpy(), edges.astype(float), side, found := np.empty(len(values)))
-    ends = pl.Series(found)
-    return ends.set(values.is_null(), None) if values.has_nulls() else ends
+def _bin_places(edges: Floats, values: pl.Series) -> pl.Series:
+    _search(values.to_numpy(), edges, found := np.empty(len(values), np.uint32))
+    return pl.Series(found).set(values.is_null(), None) if values.has_nulls() else pl.Series(found)
 
 
-@kernel("ends")
-def _search(values: Floats, edges: Floats, side: int, ends: Floats) -> None:
-    """Give an end of each value's bin, by a bisection whose steps do not depend on the value."""
+@kernel("places")
+def _search(values: Floats, edges: Floats, places: Ints) -> None:
+    """Number each value's bin, by a bisection whose steps do not depend on the value."""
     for i in range(len(values)):
         place, n_left = 0, len(edges) - 1
         while n_left > 1:
             half = n_left >> 1
             place += half * int(edges[np.uint32(place + half)] <= values[i])
             n_left -= half
-        ends[i] = edges[np.uint32(place + side)]
+        places[i] = place
 
 
 @dataclass(frozen=True)
@@ -139,16 +135,16 @@ class RowPlan:
         """Add the cells' columns to rows that have the covariates."""
         value_of = {name: pl.col(key) for key, name in self.values.items()}
         rows = rows.with_columns(**{b.key: value_of[b.name].cast(pl.Float64) for b in self.bins})
-        ends = {
-            key: end
-            for bins in self.bins
-            for key, end in zip(bins.end_keys, bins.ends(), strict=True)
-        }
+        for bins in self.bins:
+            rows = bins.with_ends(rows)
         if self.is_pooled and not self.by:
             value_of = {POOLED: pl.lit(1, pl.Int64)}
-        return rows.with_columns(
-            **{k: ends[k] if k in ends else value_of[n] for k, n in self.cells.items()}
-        )
+        return rows.with_columns(**{k: value_of[n] for k, n in self._unbinned_cells.items()})
+
+    @property
+    def _unbinned_cells(self) -> dict[str, str]:
+        ends = {key for bins in self.bins for key in bins.end_keys}
+        return {key: name for key, name in self.cells.items() if key not in ends}
 
     @property
     def batch_rows(self) -> int:
@@ -213,8 +209,7 @@ class RowPlan:
 
     def without_bins(self) -> "RowPlan":
         """The same used rows, without the work of finding their bins."""
-        ends = {key for bins in self.bins for key in bins.end_keys}
-        return replace(self, bins=[], cells={k: n for k, n in self.cells.items() if k not in ends})
+        return replace(self, bins=[], cells=self._unbinned_cells)
 
     def without_design(self) -> "RowPlan":
         """Plan the same used rows, without reading strata, clusters and replicates."""

@@ -11,10 +11,10 @@ from bigms.method.moments import Moments, Shifts
 from bigms.method.placing import positions_in
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.errors import InputError
+from bigms.runtime.keys import factorize_units
 from bigms.runtime.text import count
 from bigms.survey.batches import check_cell_count, loose_table, require_squarable
 from bigms.survey.checkpoint import Segment, digest
-from bigms.survey.keys import factorize_units
 from bigms.survey.levels import cell_moments, clusters_to_strata, fpc_of, pool_imputations
 from bigms.survey.passes import Batch, Found, Partial, Rescan, RowPass, Rows, WholeClusters
 from bigms.survey.rows import IMPUTATION, RowPlan

@@ -17,7 +17,7 @@ import scipy
 from bigms.method.design import Concentration, SurveyDesign, log_share, sketch_directions
 from bigms.method.placing import positions_in
 from bigms.runtime.arrays import Floats, Ints
-from bigms.survey.keys import counting_sort, factorize, refine
+from bigms.runtime.keys import counting_sort, factorize, refine
 from bigms.survey.levels import fpc_of
 from bigms.survey.passes import Batch, Combined, Found, Partial, RowPass, Rows
 from bigms.survey.rows import RowPlan

@@ -16,9 +16,9 @@ import pyarrow.parquet
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.errors import BigmsError
 from bigms.runtime.hashing import Words, hash_rows
+from bigms.runtime.keys import counting_sort, ranks, take
 from bigms.runtime.storage import open_parquet, read_range, store_of
 from bigms.runtime.text import first_line
-from bigms.survey.keys import counting_sort, ranks, take
 from bigms.survey.sums import SIGNED, Sums
 
 # The hashes are cut into this many slots, by their top bits.

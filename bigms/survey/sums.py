@@ -8,7 +8,7 @@ import polars as pl
 
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.kernels import kernel
-from bigms.survey.keys import factorize, refine, take
+from bigms.runtime.keys import factorize, refine, take
 
 SIGNED = "signed"
 # The most possible pairs of a cell and a unit for which one array holds them all.
@@ -135,12 +135,17 @@ class Accumulator:
         # The keys and totals of `_dense`, which is by value, unit, cell and outcome.
         self._axes: Sums | None = None
         self._dense = np.zeros((0, 0, 0, 0))
+        # The pairs that a row may cost there. Fewer, once it is seen that batches bring new ones.
+        self._spare = 4.0
 
     def add(self, table: Sums) -> Iterator[Sums]:
         """Take a table, and yield any that should be stored now."""
         n_pairs = table.cells.height * table.units.height
-        if table.is_loose and 0 < n_pairs <= min(MOST_PAIRS, max(4 * len(table), 1 << 16)):
+        if table.is_loose and 0 < n_pairs <= min(
+            MOST_PAIRS, max(self._spare * len(table), 1 << 16)
+        ):
             if not self._add_densely(table):
+                self._spare = 0.25
                 yield from self._hold(self._take_dense())
                 self._add_densely(table)
         elif table.is_loose and len(table) > TABLE_VALUES // 96 and _hardly_repeats(table):

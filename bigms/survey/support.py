@@ -10,7 +10,7 @@ import scipy
 from bigms.method.placing import GroupFormulas
 from bigms.runtime.arrays import Floats
 from bigms.runtime.hashing import hash_rows
-from bigms.survey.keys import factorize
+from bigms.runtime.keys import factorize
 from bigms.survey.passes import Batch, Found, Partial, RowPass, Rows
 
 # Clusters are dealt into so many sets, whose totals show whether a few hold most of a level.

@@ -15,8 +15,8 @@ from bigms.diagnose.wording import sample_size
 from bigms.method.bounds import index_bounds
 from bigms.method.design import ClusterSample, SimpleSample
 from bigms.runtime.errors import InputError
+from bigms.runtime.keys import factorize_units
 from bigms.survey.batches import loose_table
-from bigms.survey.keys import factorize_units
 from bigms.survey.levels import cell_moments, clusters_to_strata, strata_to_survey
 from tests.diagnose.support import grid, output, saved_run, survey_with_means
 from tests.helpers import continuous, synthetic

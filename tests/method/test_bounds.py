@@ -4,9 +4,15 @@ import pytest
 from bigms.method import bounds, simplex
 from bigms.method.bounds import index_bounds, minimize_plainly
 from bigms.method.constraints import Constraints
+from bigms.runtime import kernels
 from tests.oracles import linprog_bounds
 
 KINDS = ["general", "degenerate", "pinned", "one-sided", "collinear", "dummies", "few", "scaled"]
+
+
+@pytest.fixture(autouse=True, params=["interpreted", "compiled"])
+def mode(request, monkeypatch):
+    monkeypatch.setattr(kernels, "_steps_taken", np.inf if request.param == "compiled" else -1e12)
 
 
 def problem(kind, seed):
@@ -86,6 +92,8 @@ def test_the_batch_does_not_lean_on_the_fallback(monkeypatch):
     ("name", "value"), [("_RELAXATION", 0.3), ("_MAX_INVERSE", 2), ("_POOL_ITEMS", 1)]
 )
 def test_certificates_catch_a_walk_that_goes_wrong(name, value, monkeypatch):
+    # Compiled code would keep the constants that it was compiled with.
+    monkeypatch.setattr(simplex, "_walk", simplex._walk.__wrapped__)
     monkeypatch.setattr(simplex, name, value)
     cells, signs, targets, scale, _, box = problem("general", 3)
     polytope = constraints_of(cells, scale, box).polytope(signs, 0)

@@ -21,7 +21,7 @@ print(size(numpy.ones(9)), loaded(), size(numpy.ones(10**6)), loaded())
 """
 
 
-@kernel("out", steps=np.inf)
+@kernel("out", steps=lambda *_: np.inf)
 def spread(values, offset, out):
     for i in range(values.shape[0]):
         for j in range(values.shape[1]):

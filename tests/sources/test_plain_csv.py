@@ -117,9 +117,9 @@ def test_only_lines_that_any_reader_splits_alike_count_as_plain(monkeypatch):
     assert n_plain > 200
 
 
-@pytest.mark.parametrize("steps_left", [0, np.inf], ids=["compiled", "interpreted"])
-def test_integers_of_any_length_read_as_python_reads_them(steps_left, monkeypatch):
-    monkeypatch.setattr(kernels, "_steps_left", steps_left)
+@pytest.mark.parametrize("steps_taken", [np.inf, -1e12], ids=["compiled", "interpreted"])
+def test_integers_of_any_length_read_as_python_reads_them(steps_taken, monkeypatch):
+    monkeypatch.setattr(kernels, "_steps_taken", steps_taken)
     dialect = text_csv.Dialect("", Csv(), ",", ("a", "b", "c"), 0, 1, None, ())
     random, n_read = np.random.default_rng(0), 0
     for _ in range(1500):

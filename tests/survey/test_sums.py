@@ -9,9 +9,9 @@ from polars.testing import assert_frame_equal
 
 from bigms.method.design import ClusterSample, ElementSample, ReplicateDesign, sketch_directions
 from bigms.runtime import kernels
+from bigms.runtime.keys import factorize
 from bigms.survey import sums
 from bigms.survey.batches import loose_table
-from bigms.survey.keys import factorize
 from bigms.survey.levels import clusters_to_strata
 from bigms.survey.stored import N_SLOTS, store_sums
 from bigms.survey.sums import Accumulator, merge, stack
@@ -19,7 +19,7 @@ from bigms.survey.sums import Accumulator, merge, stack
 
 @pytest.fixture(autouse=True, params=["interpreted", "compiled"])
 def mode(request, monkeypatch):
-    monkeypatch.setattr(kernels, "_steps_left", 0 if request.param == "compiled" else 10**12)
+    monkeypatch.setattr(kernels, "_steps_taken", np.inf if request.param == "compiled" else -1e12)
 
 
 VALUES = [

@@ -13,8 +13,14 @@ from bigms.runtime.kernels import kernel
 
 def factorize(keys: pl.DataFrame) -> tuple[Ints, pl.DataFrame]:
     """Give each row's position among the distinct rows, and those, in the order of first sight."""
+    code, firsts = encode(keys)
+    return code, pl.DataFrame(map(_without_negative_zero, keys[firsts])) if len(code) else keys
+
+
+def encode(keys: pl.DataFrame) -> tuple[Ints, Ints]:
+    """Number the distinct rows in the order of first sight. Also gives the first row of each."""
     if not keys.height:
-        return np.zeros(0, np.int32), keys
+        return np.zeros(0, np.int32), np.zeros(0, np.int32)
     code, n_codes = np.zeros(keys.height, np.int32), 1
     for words in (words for values in keys for words in _words(values)):
         chunks = [chunk.to_numpy() for chunk in words.get_chunks()]
@@ -27,10 +33,7 @@ def factorize(keys: pl.DataFrame) -> tuple[Ints, pl.DataFrame]:
             n_codes, firsts = n_codes * span, None
         else:
             n_codes = len(firsts := refine(code, n_codes, words.to_numpy()))
-    if firsts is None:
-        firsts = np.empty(min(n_codes, len(code)) + 1, np.int32)
-        firsts = firsts[: _number(code, np.zeros(n_codes, np.int32), firsts)]
-    return code, pl.DataFrame(map(_without_negative_zero, keys[firsts]))
+    return code, _renumber(code, n_codes) if firsts is None else firsts
 
 
 def factorize_units(keys: pl.DataFrame, n_items: int) -> tuple[Ints, pl.DataFrame]:
@@ -46,14 +49,23 @@ def one_unit() -> pl.DataFrame:
 def refine(code: Ints, n_codes: int, words: Ints) -> Ints:
     """Split codes in place by 64-bit words. Returns the first item of each new code."""
     if not len(code):
-        return np.zeros(0, np.int64)
+        return np.zeros(0, np.int32)
     low, span = _range([words])
-    n_slots = n_codes * span
-    if not _fits_directly(n_slots, len(code)):
-        span, n_slots = 0, 2 << len(code).bit_length()
-    most = min(n_slots, len(code))
-    slots, firsts, parents = np.zeros(n_slots, np.int32), *np.empty((2, most), np.int32)
-    return firsts[: _refine(code, words, low, span, slots, firsts, parents)]
+    if _fits_directly(n_codes * span, len(code)):
+        _add_digit(words, low, span, code)
+        return _renumber(code, n_codes * span)
+    # Most keys have few values, whose table stays in the processor's cache.
+    for most in (min(len(code), 1 << 14), len(code)):
+        slots, pairs = np.zeros(2 << most.bit_length(), np.int32), np.empty((most, 2), np.int64)
+        if n_found := _look_up(code, words, slots, pairs, found := np.empty_like(code)):
+            break
+    code[:] = found
+    return _renumber(code, n_found)
+
+
+def _renumber(code: Ints, n_codes: int) -> Ints:
+    firsts = np.empty(min(n_codes, len(code)) + 1, np.int32)
+    return firsts[: _number(code, np.zeros(n_codes, np.int32), firsts)]
 
 
 def _range(chunks: list[Ints]) -> tuple[int, int]:
@@ -95,30 +107,23 @@ def _number(code: Ints, slots: Ints, firsts: Ints) -> int:
     return n
 
 
-@kernel("code", "slots", "firsts", "parents")
-def _refine(
-    code: Ints, words: Ints, low: int, span: int, slots: Ints, firsts: Ints, parents: Ints
-) -> int:
-    """Look each pair up directly or, if `span` is 0, by open addressing. Count the new codes."""
-    # A slot holds a new code plus one, so that untouched pages of zeros cost nothing.
-    n_slots, n = len(slots), 0
+@kernel("slots", "pairs", "found")
+def _look_up(code: Ints, words: Ints, slots: Ints, pairs: Ints, found: Ints) -> int:
+    """Number the pairs of a code and a word by open addressing. Count them, or give 0 if full."""
+    # A slot holds a number plus one, so that untouched pages of zeros cost nothing.
+    mask, n = len(slots) - 1, 0
     for i in range(len(code)):
-        parent, word = code[i], words[i]
-        if span:
-            at = np.int64(parent) * span + (word - low)
-        else:
-            mixed = (word ^ (word >> 32)) * 0x2545F4914F6CDD1D + np.int64(parent)
-            at = ((mixed ^ (mixed >> 29)) * 0x5851F42D4C957F2D >> 32) & (n_slots - 1)
-            while slots[at] and (
-                words[firsts[slots[at] - 1]] != word or parents[slots[at] - 1] != parent
-            ):
-                at = (at + 1) & (n_slots - 1)
-        found = slots[np.uint64(at)]
-        if not found:
-            firsts[n], parents[n] = i, parent
+        parent, word = np.int64(code[i]), words[i]
+        mixed = (word ^ (word >> 32)) * 0x2545F4914F6CDD1D + parent
+        at = ((mixed ^ (mixed >> 29)) * 0x5851F42D4C957F2D >> 32) & mask
+        while slots[at] and (pairs[slots[at] - 1, 0] != word or pairs[slots[at] - 1, 1] != parent):
+            at = (at + 1) & mask
+        if not slots[at]:
+            if n == len(pairs):
+                return 0
+            pairs[n, 0], pairs[n, 1], slots[at] = word, parent, n + 1
             n += 1
-            slots[at] = found = np.int32(n)
-        code[i] = found - 1
+        found[i] = slots[at] - 1
     return n
 
 
@@ -184,7 +189,8 @@ def _words(values: pl.Series) -> Iterator[pl.Series]:
     if values.dtype.is_float():
         # One zero and one NaN.
         numbers = values.to_numpy() + np.float64(0)
-        values = pl.Series(np.where(np.isnan(numbers), np.nan, numbers).view(np.int64))
+        numbers[np.isnan(numbers)] = np.nan
+        values = pl.Series(numbers.view(np.int64))
     yield values if values.dtype == pl.Int64 else values.cast(pl.Int64, wrap_numerical=True)
 
 
