@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -142,19 +142,17 @@ def make_groups(
     _check_magnitudes(corners, whole.terms)
     warnings = check_conditioning(corners, whole.terms)
     warnings += about_formula(model, index, cells, matrix)
-    codes = [(c, c.max() + 1) for c in whole.level_codes(examples)] if model.by else []
     groups, lacking = [], []
     leans_up = model.scale is None and index.first_term not in model.directions
     spans = list(zip(group_spans(cells, model.by), group_spans(examples, model.by), strict=True))
-    for span, rows in spans if only is None else (spans[number] for number in only):
+    spans = spans if only is None else [spans[number] for number in only]
+    refitted = narrower_formulas(index, whole, examples, model.by, [rows for _, rows in spans])
+    for (span, rows), narrower in zip(spans, refitted, strict=True):
         key = {name: cells.get_column(name)[span.start] for name in model.by}
-        regressors, of_group, meaning = whole, matrix[rows], Meaning.unchanged(whole.terms)
-        if lacks := any(len(np.unique(code[rows])) < n_levels for code, n_levels in codes):
+        regressors, of_group = narrower or (whole, matrix[rows])
+        meaning = Meaning.unchanged(whole.terms)
+        if lacks := narrower is not None:
             lacking.append(describe_cell(key))
-            try:
-                regressors, of_group = fit_regressors(index, examples[rows])
-            except InputError as error:
-                raise InputError(f"For {describe_cell(key)}: {error.cause}", error.advice) from None
             meaning = Meaning.of(regressors.terms, of_group, whole.terms, matrix[rows])
         terms, limits = regressors.terms, _limits(model, regressors.terms)
         for term in model.bounds.keys() & set(terms) - model.interval_columns.keys():
@@ -181,6 +179,20 @@ def make_groups(
         if model.bounds or model.contrasts:
             warnings[-1] += " Bounds and contrasts that would mean something else are left out."
     return groups, warnings
+
+
+def narrower_formulas(
+    index: Index, whole: Regressors, examples: pl.DataFrame, by: Sequence[str], spans: list[slice]
+) -> Iterator[tuple[Regressors, Floats] | None]:
+    """Freeze the formula anew on each group's examples if they lack a level, and else give None."""
+    codes = [(code, code.max() + 1) for code in whole.level_codes(examples)] if by else []
+    for rows in spans:
+        lacks = any(len(np.unique(code[rows])) < n_levels for code, n_levels in codes)
+        try:
+            yield fit_regressors(index, examples[rows]) if lacks else None
+        except InputError as error:
+            key = {name: examples.get_column(name)[rows.start] for name in by}
+            raise InputError(f"For {describe_cell(key)}: {error.cause}", error.advice) from None
 
 
 def first_of_each_level(index: Index, values: pl.DataFrame, n_by: int) -> Bools:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -15,7 +16,7 @@ from bigms.method.boundary import Estimator, Sample, are_wild
 from bigms.method.chances import Flexible
 from bigms.method.fits import Fitted
 from bigms.method.flexible import FlexibleFit
-from bigms.method.groups import first_of_each_level, group_keys, group_spans
+from bigms.method.groups import first_of_each_level, group_keys, group_spans, narrower_formulas
 from bigms.method.labels import Labeller, cases_of
 from bigms.method.logit import Spread
 from bigms.method.placing import GroupFormulas
@@ -29,6 +30,7 @@ from bigms.survey.boundaries import fit_boundaries, no_finite_value
 from bigms.survey.checkpoint import identity_of
 from bigms.survey.driver import Driver
 from bigms.survey.flexible import fit_flexible
+from bigms.survey.means import mean_errors
 from bigms.survey.passes import Steps, result_of
 from bigms.survey.points import Sampled, Shares
 from bigms.survey.sandwich import logit_spreads
@@ -38,7 +40,19 @@ from bigms.survey.scan import CellSums, Survey
 _START_VALUES = 1 << 22
 
 
-def boundary_steps(
+def evidence_steps(
+    plan: Plan, sampled: Sampled | None, cell_sums: CellSums, stages: Stages
+) -> list[Steps[Any]]:
+    """List the work that gives the last four fields of `RowEvidence`, and that shares its reads."""
+    return [
+        result_of(cell_sums),
+        mean_errors(plan.job, plan.rows, cell_sums),
+        _boundary_steps(plan, sampled, cell_sums, stages),
+        _flexible_steps(plan, sampled, cell_sums, stages),
+    ]
+
+
+def _boundary_steps(
     plan: Plan, sampled: Sampled | None, cell_sums: CellSums, stages: Stages
 ) -> Steps[Boundaries]:
     """Fit the boundaries that the job needs. Their first pass needs no cells, so shares a read."""
@@ -62,23 +76,19 @@ def boundary_steps(
 def start_samples(plan: Plan, sampled: Sampled) -> tuple[GroupFormulas, list[Sample]]:
     """Freeze each group's formula, and give the regressors that its boundaries start from."""
     values, by = sampled.points.values, plan.job.model.by
-    spans, keys = group_spans(values, by), group_keys(values, by)
-    places = [describe_cell(key) for key in keys.iter_rows(named=True)] or [""]
     is_example = first_of_each_level(plan.index, values, len(by))
     whole = fit_regressors(plan.index, examples := values.filter(is_example))[0]
-    codes, regressors, samples = whole.level_codes(examples), [], []
-    for group, (span, rows) in enumerate(zip(spans, group_spans(examples, by), strict=True)):
-        try:
-            lacks = any(len(np.unique(code[rows])) <= code.max() for code in codes)
-            regressors.append(fit_regressors(plan.index, examples[rows])[0] if lacks else whole)
-        except InputError as error:
-            raise InputError(f"For {places[group]}: {error.cause}", error.advice) from None
-        samples.append(_start_sample(regressors[-1], sampled, group, span, is_example[span]))
-    formulas = GroupFormulas(keys, regressors, [formula is not whole for formula in regressors])
-    return formulas, samples
+    refitted = narrower_formulas(plan.index, whole, examples, by, group_spans(examples, by))
+    regressors = [narrower[0] if narrower else whole for narrower in refitted]
+    samples = [
+        _start_sample(regressors[group], sampled, group, span, is_example[span])
+        for group, span in enumerate(group_spans(values, by))
+    ]
+    lacks_levels = [formula is not whole for formula in regressors]
+    return GroupFormulas(group_keys(values, by), regressors, lacks_levels), samples
 
 
-def flexible_steps(
+def _flexible_steps(
     plan: Plan, sampled: Sampled | None, cell_sums: CellSums, stages: Stages
 ) -> Steps[list[FlexibleFit]]:
     """Make the flexible fits, if the job needs them. They share the boundaries' reads."""
@@ -135,8 +145,9 @@ class RowEvidence:
 
     plan: Plan
     driver: Driver
-    survey: Survey
     sampled: Sampled | None
+    survey: Survey
+    errors_of_means: list[float]
     fitted_boundaries: Boundaries
     flexible_fits: list[FlexibleFit]
 

@@ -14,7 +14,7 @@ from bigms.method.boundary import Estimator, Sample
 from bigms.method.groups import group_spans
 from bigms.method.rules import LOGIT, PlainLogit, Rules
 from bigms.pipeline.conclude import fit_draft
-from bigms.pipeline.evidence import RowEvidence, boundary_steps, flexible_steps, start_samples
+from bigms.pipeline.evidence import RowEvidence, evidence_steps, start_samples
 from bigms.pipeline.plan import Plan
 from bigms.pipeline.run import draft_of, with_cells
 from bigms.runtime.arrays import Bools, Floats
@@ -23,7 +23,6 @@ from bigms.runtime.tasks import Stages
 from bigms.survey.boundaries import fit_boundaries
 from bigms.survey.driver import Driver
 from bigms.survey.folds import Folds, Training
-from bigms.survey.means import mean_errors
 from bigms.survey.passes import Steps, result_of
 from bigms.survey.points import PointSample, Sampled
 from bigms.survey.quantiles import quantile_edges
@@ -46,33 +45,19 @@ def fit_folds(plan: Plan, driver: Driver, folds: Folds) -> tuple[list[Rules], li
     sampling, plans = PointSample.of(plan.rows, plan.index, plan.survey.n_rows), [plan] * folds.n
     # Exact cells are the points already.
     has_points = needs_points(job) or bool(job.model.bins)
-    first = run(
-        plans,
-        [
-            [
-                quantile_edges(driver, plan.rows, job.model),
-                result_of(sampling) if has_points else None,
-            ]
-            for _ in plans
-        ],
-    )
-    work, needed = [], [sampled if needs_points(job) else None for _, sampled in first]
-    for fold, ((edges, sampled), used) in enumerate(zip(first, needed, strict=True)):
-        plans[fold] = with_cells(plan, edges, used)
-        work.append(
-            [
-                result_of(sums),
-                mean_errors(job, plans[fold].rows, sums),
-                boundary_steps(plans[fold], used, sums, stages),
-                flexible_steps(plans[fold], used, sums, stages),
-                _logit_steps(plans[fold], sampled, sums, stages),
-            ]
-        )
+    first = [
+        [quantile_edges(driver, plan.rows, job.model), result_of(sampling) if has_points else None]
+        for _ in plans
+    ]
+    work, needed = [], []
+    for fold, (edges, sampled) in enumerate(run(plans, first)):
+        needed.append(sampled if needs_points(job) else None)
+        plans[fold] = with_cells(plan, edges, needed[fold])
+        steps = evidence_steps(plans[fold], needed[fold], sums, stages)
+        work.append([*steps, _logit_steps(plans[fold], sampled, sums, stages)])
     fits, logits = [], []
-    for each, used, found in zip(plans, needed, run(plans, work), strict=True):
-        survey, errors, boundaries, flexible, logit = found
-        evidence = RowEvidence(each, driver, survey, used, boundaries, flexible)
-        fits.append(fit_draft(draft_of(evidence, errors), stages)[0])
+    for each, used, (*found, logit) in zip(plans, needed, run(plans, work), strict=True):
+        fits.append(fit_draft(draft_of(RowEvidence(each, driver, used, *found)), stages)[0])
         logits.append(logit)
     if failure := next((logit for logit in logits if isinstance(logit, str)), None):
         return list(map(Rules.of, fits)), [f"No plain logit stands beside the rule. {failure}"]

@@ -9,15 +9,13 @@ from bigms.job.schema import Job
 from bigms.method.binning import Points, choose_bins, needs_points
 from bigms.pipeline.checks import Checks, with_design_weights
 from bigms.pipeline.conclude import Draft, Finished, conclude, input_files
-from bigms.pipeline.evidence import RowEvidence, about_wild_values, boundary_steps, flexible_steps
+from bigms.pipeline.evidence import RowEvidence, about_wild_values, evidence_steps
 from bigms.pipeline.plan import Plan, make_plan
 from bigms.pipeline.pooling import about_pooling
 from bigms.report.markup import packed_plotly
 from bigms.report.warnings import about_survey
 from bigms.results import manifest
-from bigms.results.writing import (
-    write_clusters,
-)
+from bigms.results.writing import write_clusters
 from bigms.runtime.destination import FORMAT
 from bigms.runtime.progress import Observer
 from bigms.runtime.publish import SCRATCH, publishing
@@ -25,7 +23,6 @@ from bigms.runtime.tasks import Executor, Stages, Threads
 from bigms.sources.parts import keeping_rows
 from bigms.survey.checkpoint import TaskProfiler, checkpoint_root
 from bigms.survey.driver import Driver
-from bigms.survey.means import mean_errors
 from bigms.survey.passes import result_of
 from bigms.survey.points import PointSample, Sampled
 from bigms.survey.quantiles import Edges, quantile_edges
@@ -68,16 +65,12 @@ def _run(job: Job, stages: Stages) -> Finished:
 
         cell_sums = CellSums(job.model.logit, write)
         points = sampled.points if sampled else None
-        doubts, survey, errors, boundaries, flexible = driver.run(
+        doubts, *found = driver.run(
             replace(plan.rows, watched=checks.columns),
             checks.beside(cell_sums, plan.rows, points),
-            result_of(cell_sums),
-            mean_errors(job, plan.rows, cell_sums),
-            boundary_steps(plan, sampled, cell_sums, stages),
-            flexible_steps(plan, sampled, cell_sums, stages),
+            *evidence_steps(plan, sampled, cell_sums, stages),
         )
-        evidence = RowEvidence(plan, driver, survey, sampled, boundaries, flexible)
-        draft = draft_of(evidence, errors)
+        draft = draft_of(RowEvidence(plan, driver, sampled, *found))
         warnings = draft.record.survey_warnings
         warnings.extend([*doubts, *about_pooling(plan.rows, parts, stages.executor)])
         warnings.extend(about_wild_values(sampled) if sampled else ())
@@ -94,12 +87,12 @@ def with_cells(plan: Plan, quantiles: Edges, sampled: Sampled | None) -> Plan:
     return replace(plan, rows=plan.rows.with_cells(model, plan.index.variables, chosen is None))
 
 
-def draft_of(evidence: RowEvidence, errors_of_means: list[float]) -> Draft:
+def draft_of(evidence: RowEvidence) -> Draft:
     """Gather what the passes found into what the run's second half starts from."""
     plan, survey, sampled = evidence.plan, evidence.survey, evidence.sampled
     points, ranges = (sampled.points, sampled.extent.ranges) if sampled else (None, {})
     record = start_manifest(plan, survey, points, ranges)
-    record.design.mean_errors.extend(errors_of_means)
+    record.design.mean_errors.extend(evidence.errors_of_means)
     return Draft(record, plan.index, survey.cells, survey.moments, points, plan.targets, evidence)
 
 

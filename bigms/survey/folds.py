@@ -19,6 +19,7 @@ from bigms.runtime.text import count
 from bigms.survey.checkpoint import Segment
 from bigms.survey.passes import Batch, Found, Partial, Rescan, RowPass, Steps, result_of
 from bigms.survey.rows import RowPlan
+from bigms.survey.tally import Combinations
 
 T = TypeVar("T")
 # With more clusters than this, their hashes alone make the folds even enough.
@@ -56,27 +57,15 @@ class Folds:
         return fold
 
 
-@dataclass(frozen=True)
-class _Clusters(RowPass[pl.DataFrame]):
-    """Lists the used clusters, or else one more than can be dealt."""
-
-    name, stage = "clusters", "scan"
-
-    def chunk(self, batch: Batch) -> Iterator[Partial]:
-        yield {"clusters": batch.used[0].frame[[*batch.plan.strata, *batch.plan.clusters]]}
-
-    def combine(self, plan: RowPlan, name: str, stacked: pl.DataFrame) -> pl.DataFrame:
-        return factorize(stacked)[1].head(_MOST_DEALT + 1)
-
-    def finalize(self, found: Found) -> pl.DataFrame:
-        return found.frames["clusters"]
+class _Clusters(Combinations):
+    needs_design = True
 
 
 def deal(plan: RowPlan, n_folds: int) -> Steps[Folds]:
     """Deal the clusters of each stratum in turn, in the order of their hashes."""
     if not plan.clusters:
         return Folds(n_folds)
-    keys = yield from result_of(_Clusters())
+    keys = yield from result_of(_Clusters([*plan.strata, *plan.clusters], _MOST_DEALT))
     if len(keys) < n_folds:
         raise InputError(
             f"There are {n_folds:,} folds, and only {count(len(keys), 'cluster')} with used rows.",

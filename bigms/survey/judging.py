@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from bigms.method.placing import positions_in
 from bigms.method.ranks import Ranks, merged, words_of
 from bigms.method.rules import OPEN, Rules, Verdicts
 from bigms.runtime.arrays import Floats, Ints
-from bigms.runtime.errors import InputError
 from bigms.runtime.keys import factorize
 from bigms.survey.folds import Folds
 from bigms.survey.passes import Batch, Found, Partial, RowPass, Rows
@@ -19,34 +19,10 @@ from bigms.survey.rows import IMPUTATION, RowPlan
 from bigms.survey.scores import Named, Scored, ScorePass, Variance, parted
 from bigms.survey.sums import total_by
 
-MOST_DOMAINS = 1_000
 # A batch is judged in parts of this many rows, which bounds the memory of their verdicts.
 _PART_ROWS = 1 << 18
 # Distinct rows, over all folds. With more, few would come again.
 _MOST_REMEMBERED = 1 << 18
-
-
-@dataclass(frozen=True)
-class Domains(RowPass[pl.DataFrame]):
-    """Lists the used rows' combinations of some columns, in order. A missing value is one too."""
-
-    keys: list[str]
-
-    name, stage, needs_design = "domains", "scan", False
-
-    def chunk(self, batch: Batch) -> Iterator[Partial]:
-        yield {"domains": batch.used[0].frame[self.keys]}
-
-    def combine(self, plan: RowPlan, name: str, stacked: pl.DataFrame) -> pl.DataFrame:
-        if len(distinct := factorize(stacked)[1]) > MOST_DOMAINS:
-            raise InputError(
-                f"by makes over {MOST_DOMAINS:,} groups, which is the limit.",
-                "Group the values with data.derive.",
-            )
-        return distinct
-
-    def finalize(self, found: Found) -> pl.DataFrame:
-        return found.frames["domains"].sort(self.keys, nulls_last=True)
 
 
 class Distinct(NamedTuple):
@@ -104,10 +80,7 @@ class Jury:
         folds = parted(rows.frame["fold"].to_numpy()) if self.folds.n > 1 else [(0, slice(None))]
         for fold, places in folds if len(rows) else ():
             code, found = factorize(rows.frame[keys][places])
-            domain = np.zeros(len(found), np.int64)
-            if self.domains.width:
-                listed = pl.concat([self.domains, found[self.domains.columns]])
-                domain = factorize(listed)[0][len(self.domains) :].astype(np.int64)
+            domain = positions_in(self.domains, found)
             slot = fold * self.n_domains + domain
             yield Distinct(fold, places, code, rows.plan.covariates(found), domain, slot)
 

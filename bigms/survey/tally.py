@@ -1,10 +1,11 @@
-"""A pass that counts rows by a few columns, for the checks that share the survey's read."""
+"""Small passes that count rows by a few columns, or list their values."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import polars as pl
 
+from bigms.runtime.keys import factorize
 from bigms.survey.passes import Batch, Found, Partial, RowPass
 from bigms.survey.rows import RowPlan
 
@@ -36,3 +37,25 @@ class Tally(RowPass[pl.DataFrame]):
     def finalize(self, found: Found) -> pl.DataFrame:
         tally = found.frames["tally"]
         return tally.sort(self.keys) if self.keys else tally
+
+
+@dataclass(frozen=True)
+class Combinations(RowPass[pl.DataFrame]):
+    """Lists the used rows' combinations of some columns, in order, or else one more than `most`.
+
+    A missing value is one too.
+    """
+
+    keys: list[str]
+    most: int
+
+    name, stage, needs_design = "combinations", "scan", False
+
+    def chunk(self, batch: Batch) -> Iterator[Partial]:
+        yield {"keys": batch.used[0].frame[self.keys]}
+
+    def combine(self, plan: RowPlan, name: str, stacked: pl.DataFrame) -> pl.DataFrame:
+        return factorize(stacked)[1].head(self.most + 1)
+
+    def finalize(self, found: Found) -> pl.DataFrame:
+        return found.frames["keys"].sort(self.keys, nulls_last=True)

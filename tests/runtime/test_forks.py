@@ -41,3 +41,8 @@ def test_a_fork_works_until_the_parent_has_used_polars():
     with running(command, cwd=ROOT, stdout=subprocess.PIPE, stderr=None, text=True) as process:
         output, _ = process.communicate(timeout=90)
     assert output.split() == ["1", "1", "True", "True", "1", "True", "True"]
+
+
+def test_polars_has_bound_numpy_before_any_task_starts():
+    code = "import polars, bigms.runtime.tasks, numpy; assert polars._dependencies.numpy is numpy"
+    subprocess.run([sys.executable, "-c", code], check=True)
