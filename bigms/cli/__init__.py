@@ -13,11 +13,12 @@ from typer.core import TyperGroup
 from bigms.cli.decisions import evaluate, export
 from bigms.cli.folders import explain, power, report, risk, score
 from bigms.cli.jobs import check, init, inspect, run
-from bigms.cli.options import reported
+from bigms.cli.options import reporting
 from bigms.cli.rates import areas, rates
 from bigms.cli.research import montecarlo, paper, simulate
 from bigms.runtime import __version__
 from bigms.runtime.process import reuse_freed_memory
+from bigms.runtime.progress import Observer
 
 _SECTIONS: dict[str, tuple[Callable[..., None], ...]] = {
     "Commands": (
@@ -57,7 +58,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in itertools.chain(*_SECTIONS.values()):
-    app.command()(reported(command))
+    app.command()(reporting(Observer())(command))
 
 
 def _show_version(wanted: bool) -> None:

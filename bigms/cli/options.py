@@ -1,11 +1,10 @@
 """What the commands share: their options, their executor, and how they show results and errors."""
 
-import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -99,7 +98,7 @@ def show(text: str) -> None:
 
 @contextmanager
 def reporting(observer: Observer) -> Iterator[Observer]:
-    """End the process with a message and the right status if the block fails."""
+    """End the process with a message and the right status if the block or command fails."""
     try:
         stop_on_signals()
         yield observer
@@ -116,14 +115,3 @@ def reporting(observer: Observer) -> Iterator[Observer]:
         raise typer.Exit(status) from None
     finally:
         observer.end_progress()
-
-
-def reported(command: Callable[..., None]) -> Callable[..., None]:
-    """Wrap a command in `reporting`, with plain messages."""
-
-    @functools.wraps(command)
-    def wrapped(**arguments: Any) -> None:
-        with reporting(Observer()):
-            command(**arguments)
-
-    return wrapped
