@@ -16,7 +16,7 @@ from bigms.method.labels import Labeller
 from bigms.results.scoring import DistinctLabeller
 from bigms.results.swallowed import Watch
 from bigms.results.targets import TargetPlan, plan_table, with_lookups
-from bigms.results.variables import SurveyVariables
+from bigms.results.variables import SurveyVariables, numbered
 from bigms.runtime.arrays import Floats
 from bigms.runtime.errors import InputError
 from bigms.runtime.keys import factorize
@@ -110,8 +110,8 @@ def _add_up(
     for rest, weights in _batches(census, pieces, counts):
         while len(rest):
             values, weight, rest, weights = rest[:size], weights[:size], rest[size:], weights[size:]
-            area, areas = factorize(_numbered(values, census.by))
-            kind, kinds = factorize(_numbered(values, census.variables))
+            area, areas = factorize(numbered(values, census.by))
+            kind, kinds = factorize(numbered(values, census.variables))
             kinds.columns = census.variables
             terms = _terms(kinds, labels, chances)
             sums = scipy.sparse.coo_array((weight, (area, kind)), (len(areas), len(kinds))) @ terms
@@ -144,11 +144,6 @@ def _batches(
             counts.update(watch.counts(values))
             if len(values):
                 yield values, _weights(values, census.weight, piece)
-
-
-def _numbered(values: pl.DataFrame, names: list[str]) -> pl.DataFrame:
-    # Users' names could be read as patterns.
-    return pl.DataFrame({str(number): values.get_column(n) for number, n in enumerate(names)})
 
 
 def _weights(values: pl.DataFrame, name: str | None, piece: Piece) -> Floats:

@@ -11,6 +11,7 @@ import polars as pl
 from polars.io.plugins import register_io_source
 
 from bigms.results.scoring import as_text
+from bigms.results.variables import numbered
 from bigms.runtime.destination import real_path, require_outside
 from bigms.runtime.errors import BigmsError, InputError
 from bigms.runtime.storage import is_remote, store_of
@@ -58,18 +59,16 @@ def _write_csv(first: pl.DataFrame, frames: Iterator[pl.DataFrame], path: str) -
                 "Write a Parquet file, or leave that column out of the rows.",
             )
     header = pl.DataFrame({"name": first.columns}).select(_inert(pl.col("name"))).transpose()
-    # Users' names could be read as patterns, so the columns go by number.
-    numbers = [str(number) for number in range(first.width)]
     texts = [
         _inert(pl.col(number).cast(pl.String)).alias(number)
-        for number, kind in zip(numbers, first.dtypes, strict=True)
+        for number, kind in numbered(first, first.columns).schema.items()
         if kind in (pl.String, pl.Categorical, pl.Enum)
     ]
     with store_of(path).writing(path) as stream:
         stream.write(header.write_csv(include_header=False).encode())
         for frame in itertools.chain([first], frames):
-            rows = pl.DataFrame(dict(zip(numbers, frame.iter_columns(), strict=True)))
-            stream.write(rows.with_columns(texts).write_csv(include_header=False).encode())
+            rows = numbered(frame, first.columns).with_columns(texts)
+            stream.write(rows.write_csv(include_header=False).encode())
 
 
 def _inert(text: pl.Expr) -> pl.Expr:

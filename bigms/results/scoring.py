@@ -22,7 +22,7 @@ from bigms.results.saved import FEW_GROUPS, Saved
 from bigms.results.swallowed import Watch
 from bigms.results.tables import TARGETS, renames, result_name
 from bigms.results.targets import plan_table, with_lookups
-from bigms.results.variables import SurveyVariables
+from bigms.results.variables import SurveyVariables, numbered
 from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.hashing import hash_rows
 from bigms.runtime.keys import factorize
@@ -237,7 +237,7 @@ class DistinctLabeller:
         """Build the targets table without the user's columns, and with enums for text."""
         if values.is_empty():
             return TARGETS.frame(next(self._labeller.label(values, [self._case])).columns)
-        keys = pl.DataFrame({str(i): values.get_column(n) for i, n in enumerate(self._names)})
+        keys = numbered(values, self._names)
         head = keys.head(_LOOKED_AT)
         if len(keys) > _LOOKED_AT and head.hash_rows().n_unique() > _MOSTLY_DISTINCT * _LOOKED_AT:
             # Raw covariates hardly ever recur, so remembering them would only cost.

@@ -16,6 +16,7 @@ from bigms.results.variables import (
     Batch,
     SurveyVariables,
     VariableQuery,
+    numbered,
     variable_query,
     wanted_columns,
 )
@@ -251,8 +252,8 @@ def _join_hint(job: Job, source: JoinedSource) -> str:
 
 
 def _distinct(observed: pl.DataFrame, names: list[str]) -> pl.DataFrame:
-    numbered = pl.DataFrame({str(i): observed.get_column(name) for i, name in enumerate(names)})
-    return numbered.unique().sort(numbered.columns).rename(lambda i: names[int(i)])
+    keys = numbered(observed, names)
+    return keys.unique().sort(keys.columns).rename(lambda i: names[int(i)])
 
 
 def _block_size(n_targets: int, n_threads: int) -> int:

@@ -1,6 +1,6 @@
 """Gets the model's variables from the columns that targets come with, in the survey's types."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -85,6 +85,11 @@ class VariableQuery:
     def batch(self, given: pl.DataFrame, values: pl.DataFrame) -> Batch:
         """Pair the values with the columns to show: those given, and those derived."""
         return Batch(given.hstack([values.get_column(name) for name in self.derived]), values)
+
+
+def numbered(rows: pl.DataFrame, names: Iterable[str]) -> pl.DataFrame:
+    """Select columns, and name them by number, since users' names could be read as patterns."""
+    return pl.DataFrame({str(number): rows.get_column(name) for number, name in enumerate(names)})
 
 
 def wanted_columns(job: Job, survey: SurveyVariables) -> list[str]:
