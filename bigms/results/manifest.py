@@ -185,7 +185,7 @@ class Manifest(Section):
 
 def package_versions() -> dict[str, str]:
     """Give the versions of bigms and of the libraries that this run used."""
-    names = [*_PACKAGES, *(name for name in _OPTIONAL if name.replace("-", "_") in sys.modules)]
+    names = [*_PACKAGES, *(name for name in _OPTIONAL if name in sys.modules)]
     return {"bigms": __version__} | {name: metadata.version(name) for name in names}
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from bigms.job.schema import Data
-from bigms.results.variables import bind_as_in_survey
+from bigms.results.variables import VariableQuery, bind_as_in_survey
 from bigms.runtime.errors import InputError
 from bigms.sources.source import Table
 from bigms.sql.expressions import Derived, Expression
@@ -56,14 +56,13 @@ class Population:
             outputs[role], kind = expression.bind(schema, table.non_numbers)
             if not (kind.is_numeric() or kind in (pl.Boolean, pl.Null)):
                 raise _invalid(role)
+        query = VariableQuery(steps, outputs)
 
         def read(given: pl.DataFrame) -> pl.DataFrame:
-            rows = table.reader.clean(given.lazy())
-            for step in steps:
-                rows = rows.with_columns(step)
+            rows = query.values_of(table.reader.clean(given.lazy()))
             y, w = pl.col("outcome").cast(pl.Float64), pl.col("weight").cast(pl.Float64)
             is_kept = pl.col("where").cast(pl.Boolean).fill_null(False)
-            found = rows.with_columns(**outputs).select(y, w.fill_null(0), is_kept).collect()
+            found = rows.select(y, w.fill_null(0), is_kept).collect()
             used = found.filter(is_kept, w != 0)
             for role, is_bad in (
                 ("outcome", (y != 0) & (y != 1)),

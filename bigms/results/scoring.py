@@ -27,6 +27,9 @@ from bigms.runtime.arrays import Floats, Ints
 from bigms.runtime.hashing import hash_rows
 from bigms.runtime.keys import factorize
 from bigms.runtime.process import release_freed_memory
+from bigms.runtime.progress import Observer
+from bigms.runtime.scratch import Scratch
+from bigms.runtime.tasks import Stages, Threads
 from bigms.sources.files import require_unchanged
 from bigms.sources.profiles import profile_files
 from bigms.sources.source import Source, collect
@@ -111,9 +114,12 @@ class Scoring:
         self._budget, wanted = budget, (compares, budget is not None)
         self._population = Population.find(job.data, variables.columns, source.columns, *wanted)
         reads = self._population.reads
-        self._plan = plan_table(job, variables, source, profile_files, reads).prepared_here()
+        self._plan = plan_table(job, variables, source, profile_files, reads)
         assert self._plan.table
         self.table = self._plan.table
+        if self.table.reader.lookup_parts:
+            self._scratch = Scratch()
+            self._plan.prepare(Stages(Threads(), Observer()), self._scratch.path)
         self._renames = renames(self._plan.columns, job.model.by)
         self._watch, self._swallowed = Watch.of_targets(self._plan), Counter[str]()
         self.accounts: list[Account] = []
@@ -178,22 +184,21 @@ class Scoring:
     def _batches(self) -> Iterator[tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]]:
         reader, query = self.table.reader, self._plan.query
         marking = self._watch.query(query)
+
+        def shown(given: pl.DataFrame, values: pl.DataFrame) -> pl.DataFrame:
+            return query.batch(given, values).shown.rename(self._renames, strict=False)
+
         if not self.table.n_rows:
             given = pl.DataFrame(schema=reader.schema)
             values = query.values_of(reader.clean(given.lazy())).collect()
-            yield (
-                given,
-                query.batch(given, values).shown.rename(self._renames, strict=False),
-                values,
-            )
+            yield given, shown(given, values), values
         for piece in (piece for part in self.table.parts for piece in part.split(SCORED_ROWS)):
             for rows in reader.batches(piece, SCORED_ROWS):
                 given = collect(rows, piece)
                 if given.height:
                     values = collect(marking.values_of(reader.clean(given.lazy())), piece)
                     self._swallowed.update(self._watch.counts(values))
-                    shown = query.batch(given, values).shown.rename(self._renames, strict=False)
-                    yield given, shown, values
+                    yield given, shown(given, values), values
 
 
 def _read_ahead(items: Iterator[T]) -> Iterator[T]:

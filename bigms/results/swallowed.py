@@ -1,5 +1,6 @@
 """Counts the rows whose missing value an ELSE turns into a real one."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
@@ -92,9 +93,11 @@ def swallowed_in_survey(rows: RowPlan, table: Table) -> Iterator[str]:
     watch = Watch.of(rows.derive, derived, *last)
     if watch.marks:
         marking = replace(rows, derive=watch.steps, outputs=rows.outputs | watch.columns)
-        found = [watch.counts(batch) for batch in used_rows(marking, _first_rows(table.parts))]
+        found = Counter[str]()
+        for batch in used_rows(marking, _first_rows(table.parts)):
+            found.update(watch.counts(batch))
         # With plausible values, each row has come once for each.
-        counts = {mark: n // len(data.outcomes) for mark, n in _total(found).items()}
+        counts = {mark: n // len(data.outcomes) for mark, n in found.items()}
         yield from dict.fromkeys(watch.warnings(counts, "used row", table.n_rows <= MOST_CHECKED))
 
 
@@ -103,12 +106,11 @@ def swallowed_in_targets(plan: TargetPlan) -> Iterator[str]:
     watch, table = Watch.of_targets(plan), plan.table
     if watch.marks and table:
         query, reader = watch.query(plan.query), table.reader
-        found = [
-            watch.counts(collect(query.values_of(reader.clean(rows)), piece))
-            for piece in _first_rows(table.parts)
-            for rows in reader.batches(piece, MOST_CHECKED)
-        ]
-        yield from watch.warnings(_total(found), "target", table.n_rows <= MOST_CHECKED)
+        found = Counter[str]()
+        for piece in _first_rows(table.parts):
+            for rows in reader.batches(piece, MOST_CHECKED):
+                found.update(watch.counts(collect(query.values_of(reader.clean(rows)), piece)))
+        yield from watch.warnings(found, "target", table.n_rows <= MOST_CHECKED)
 
 
 def _first_rows(parts: list[Part]) -> list[Piece]:
@@ -118,7 +120,3 @@ def _first_rows(parts: list[Part]) -> list[Piece]:
             pieces.append(Piece(part, 0, size))
             room -= size
     return pieces
-
-
-def _total(found: list[dict[str, int]]) -> dict[str, int]:
-    return {mark: sum(counts[mark] for counts in found) for mark in (found[0] if found else ())}

@@ -1,12 +1,9 @@
 """The targets of a job, from its cells, a grid or a table, in blocks."""
 
 import math
-import shutil
-import tempfile
-import weakref
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -21,8 +18,7 @@ from bigms.results.variables import (
     wanted_columns,
 )
 from bigms.runtime.errors import InputError
-from bigms.runtime.progress import Observer
-from bigms.runtime.tasks import Stages, Threads
+from bigms.runtime.tasks import Stages
 from bigms.runtime.text import suggest
 from bigms.sources.comparisons import as_in_survey
 from bigms.sources.joins import JoinedSource, Link
@@ -36,16 +32,6 @@ from bigms.sql.types import column, without_codes
 BLOCK_ROWS = 1 << 18
 _LEAST_BLOCK_ROWS = 1 << 11
 _TABLE = "targets.source"
-
-
-class TargetBlocks(Protocol):
-    """Gives the targets a block at a time.
-
-    Shared by all tasks, each of which has only its small `block` to itself.
-    """
-
-    def batches(self, block: Any) -> Iterator[Batch]:
-        """Yield the targets of one block."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +58,11 @@ class _Rows:
             given = collect(rows, block)
             values = self.query.values_of(self.reader.clean(given.lazy()))
             yield self.query.batch(given, collect(values, block))
+
+
+# Each gives the targets a block at a time. All tasks share it, and have only their small block to
+# themselves.
+TargetBlocks = _Grid | _Rows
 
 
 @dataclass(frozen=True)
@@ -107,14 +98,6 @@ class TargetPlan:
         if self.table:
             self.table.reader.work_in(folder)
             self.table.reader.prepare(stages)
-
-    def prepared_here(self) -> "TargetPlan":
-        """Do the joins in this process, with temporary files that last as long as the table."""
-        if self.table and self.table.reader.lookup_parts:
-            folder = tempfile.mkdtemp(prefix="bigms-")
-            weakref.finalize(self.table, shutil.rmtree, folder, ignore_errors=True)
-            self.prepare(Stages(Threads(), Observer()), folder)
-        return self
 
     def blocks(self, observed: pl.DataFrame, n_threads: int) -> tuple[TargetBlocks, Sequence[Any]]:
         """Cut the targets into blocks. `observed` has the survey's points, or else its cells."""

@@ -71,8 +71,8 @@ class SurveyVariables:
 class VariableQuery:
     """Gets the index's variables from the columns that the targets come with."""
 
-    steps: list[pl.Expr] = field(default_factory=list)
-    values: dict[str, pl.Expr] = field(default_factory=dict)
+    steps: list[pl.Expr]
+    values: dict[str, pl.Expr]
     derived: list[str] = field(default_factory=list)
 
     def values_of(self, rows: pl.LazyFrame) -> pl.LazyFrame:

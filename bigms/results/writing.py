@@ -132,7 +132,7 @@ def population_shares(fitted: Fitted, points: Points | None, stages: Stages) -> 
 def label_block(
     labeller: Labeller,
     targets: TargetBlocks,
-    block: object,
+    block: Any,
     weight: Floats | None,
     cases: list[Case],
     renames: dict[str, str],
