@@ -2,18 +2,20 @@
 
 import os
 import shutil
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bigms.job.load import resolve_job
 from bigms.job.schema import Job
-from bigms.runtime.errors import InputError
+from bigms.runtime.errors import BigmsWarning, InputError
+from bigms.runtime.progress import Observer
 from bigms.runtime.scratch import Scratch
 from bigms.runtime.storage import store_of
-from bigms.runtime.tasks import Executor, Threads
-from bigms.runtime.text import suggest
+from bigms.runtime.tasks import Executor, Stages, Threads
+from bigms.runtime.text import printable, suggest
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -57,6 +59,18 @@ def plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def listed(given: PathLike | Sequence[PathLike] | None) -> list[str]:
+    """Make a list of distinct strings from one name or path, or from several."""
+    each = [given] if isinstance(given, str | os.PathLike) else given or []
+    return list(dict.fromkeys(os.fspath(item) for item in each))
+
+
+def warn_of(messages: Iterable[str], depth: int = 1) -> None:
+    """Issue warnings at the user's line, which is `depth` calls above the caller."""
+    for message in messages:
+        warnings.warn(printable(message), BigmsWarning, stacklevel=depth + 2)
+
+
 def copy_files(names: list[str], source: str, target: str) -> None:
     """Copy the named files from one folder to another, on disk or S3."""
     for name in names:
@@ -89,3 +103,8 @@ def executor_of(client: "Client | None") -> Executor:
     from bigms.runtime.cluster import Cluster
 
     return Cluster(client, _PATIENCE)
+
+
+def stages_of(client: "Client | None") -> Stages:
+    """Run stages on the client's cluster or on threads, and show no progress."""
+    return Stages(executor_of(client), Observer())

@@ -1,23 +1,16 @@
 """Tables of rates, from Python."""
 
-import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from bigms.api.frames import as_source, named_in
-from bigms.api.jobs import PathLike, executor_of, with_keys
-from bigms.job.load import load_source, rates_job
-from bigms.pipeline.areas import AreaRequest, find_areas
+from bigms.api.jobs import PathLike, listed, stages_of, warn_of, with_keys
+from bigms.job.load import rates_job
 from bigms.pipeline.rates import find_rates
-from bigms.report.rate_table import RateTable
-from bigms.results.saved import Saved
-from bigms.runtime.errors import BigmsWarning, InputError
-from bigms.runtime.progress import Observer
+from bigms.runtime.errors import InputError
 from bigms.runtime.scratch import Scratch
-from bigms.runtime.tasks import Stages
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -71,44 +64,9 @@ def rates(
     with Scratch(near) as scratch:
         needs = named_in(tree | {"by": listed(by)})
         tree["data"]["source"] = as_source(rows, scratch, "data", needs, client)
-        job, stages = rates_job(tree, listed(by)), Stages(executor_of(client), Observer())
-        return finished(find_rates(job, versus or {}, paths, stages, near), paths)
-
-
-def areas_of(
-    saved: Saved,
-    rows: Any,
-    by: list[str],
-    weight: str | None,
-    scenario: int,
-    survey: Any,
-    paths: list[str],
-    client: "Client | None",
-) -> RateTable:
-    """Do the work of `Result.areas`."""
-    near, job = paths[0] if paths and client else None, saved.manifest.job
-    needs = named_in(job.model_dump() | {"by": [*by, weight]})
-
-    def files(data: Any, role: str) -> list[str]:
-        return load_source(as_source(data, scratch, role, needs, client)).source
-
-    with Scratch(near) as scratch:
-        moved = None if survey is None else files(survey, "data")
-        asked = AreaRequest(
-            files(rows, "targets"), job.targets.csv, by, weight, scenario, moved, paths
+        table = find_rates(
+            rates_job(tree, listed(by)), versus or {}, paths, stages_of(client), near
         )
-        return find_areas(saved, asked, Stages(executor_of(client), Observer()), near)
-
-
-def listed(given: PathLike | Sequence[PathLike] | None) -> list[str]:
-    """Make a list of distinct strings from one name or path, or from several."""
-    each = [given] if isinstance(given, str | os.PathLike) else given or []
-    return list(dict.fromkeys(os.fspath(item) for item in each))
-
-
-def finished(table: RateTable, paths: list[str]) -> pl.DataFrame:
-    """Write a table's files, and issue its warnings at the caller's caller."""
     table.write(paths)
-    for message in table.warnings:
-        warnings.warn(message, BigmsWarning, stacklevel=3)
+    warn_of(table.warnings)
     return table.frame

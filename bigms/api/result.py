@@ -1,7 +1,6 @@
 """The result of a run, which is also the model that labels new rows."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -14,10 +13,13 @@ from bigms.api.jobs import (
     copy_files,
     executor_of,
     job_of,
+    listed,
     scratch_for,
+    stages_of,
+    warn_of,
     with_keys,
 )
-from bigms.job.load import resolve_job
+from bigms.job.load import load_source, resolve_job
 from bigms.job.schema import Data
 from bigms.pipeline.conclude import Finished
 from bigms.pipeline.refit import refit_job
@@ -29,12 +31,10 @@ from bigms.results.saved import Saved
 from bigms.results.scored_file import write_text
 from bigms.results.scoring import Scoring, as_text
 from bigms.runtime.destination import MANIFEST, real_path
-from bigms.runtime.errors import BigmsWarning, InputError
-from bigms.runtime.progress import Observer
+from bigms.runtime.errors import InputError
 from bigms.runtime.publish import publishing
 from bigms.runtime.scratch import Scratch
 from bigms.runtime.storage import require_intact_tables, store_of
-from bigms.runtime.tasks import Stages
 from bigms.runtime.text import printable, suggest
 
 if TYPE_CHECKING:
@@ -151,8 +151,7 @@ class Result:
             paths = source if isinstance(source, list) else [source]
             scoring = Scoring(self._saved, paths, job.targets.csv, scenario, budget=budget)
             labelled = as_text(pl.concat(scoring.frames()))
-            for message in scoring.else_warnings:
-                warnings.warn(printable(message), BigmsWarning, stacklevel=2)
+            warn_of(scoring.else_warnings)
             return labelled
 
     def evaluate(
@@ -197,17 +196,15 @@ class Result:
         tree = self._saved.manifest.job.model_dump(include={"data", "model"}, exclude_none=True)
         for key in data_keys.keys() - Data.model_fields.keys():
             raise InputError(f"{key!r} is no key of [data].", suggest(key, Data.model_fields))
-        tree, names = with_keys(tree, data_keys), [by] if isinstance(by, str) else [*(by or [])]
+        tree, names = with_keys(tree, data_keys), listed(by)
         with scratch_for(page or self.folder, client) as scratch:
             needs = named_in(tree | {"by": names})
             tree["data"]["source"] = as_source(rows, scratch, "data", needs, client)
-            request = Request(resolve_job(tree).data, folds, list(dict.fromkeys(names)), budget)
-            stages = Stages(executor_of(client), Observer())
-            found = evaluate(self._saved, request, stages, f"{scratch}/sums")
+            request = Request(resolve_job(tree).data, folds, names, budget)
+            found = evaluate(self._saved, request, stages_of(client), f"{scratch}/sums")
         if page is not None:
             write_text(found.page(), os.fspath(page), self.folder)
-        for message in found.warnings:
-            warnings.warn(message, BigmsWarning, stacklevel=2)
+        warn_of(found.warnings)
         return found.frame()
 
     def areas(
@@ -246,11 +243,24 @@ class Result:
         >>> result.areas(schools, by="dnum")["n_rows"].sum()
         755
         """
-        from bigms.api.rates import areas_of, finished, listed
+        from bigms.pipeline.areas import AreaRequest, find_areas
 
-        survey, paths = self._survey if survey is None else survey, listed(out)
-        table = areas_of(self._saved, rows, listed(by), weight, scenario, survey, paths, client)
-        return finished(table, paths)
+        job, names, paths = self._saved.manifest.job, listed(by), listed(out)
+        survey = self._survey if survey is None else survey
+        near = paths[0] if paths and client else None
+        needs = named_in(job.model_dump() | {"by": [*names, weight]})
+
+        def files(data: Any, role: str) -> list[str]:
+            return load_source(as_source(data, scratch, role, needs, client)).source
+
+        with Scratch(near) as scratch:
+            moved = None if survey is None else files(survey, "data")
+            census = files(rows, "targets")
+            asked = AreaRequest(census, job.targets.csv, names, weight, scenario, moved, paths)
+            table = find_areas(self._saved, asked, stages_of(client), near)
+        table.write(paths)
+        warn_of(table.warnings)
+        return table.frame
 
     def refit(
         self,
@@ -350,9 +360,9 @@ class Result:
         """
         from bigms.diagnose.power import power_text
 
-        listed = [factors] if isinstance(factors, int | float) else list(factors)
+        multiples = [factors] if isinstance(factors, int | float) else list(factors)
         name = None if truth is None else os.fspath(truth)
-        return _Text(power_text(self._saved, name, listed, scenario, draws, seed, share))
+        return _Text(power_text(self._saved, name, multiples, scenario, draws, seed, share))
 
     def plot(
         self,
@@ -544,8 +554,7 @@ class _Text(str):
 
 def result_of(finished: Finished, scratches: Sequence[Scratch], survey: Any = None) -> Result:
     """Open a run that has just finished, and issue its warnings at the caller's caller."""
-    for message in finished.manifest.warnings:
-        warnings.warn(printable(message), BigmsWarning, stacklevel=3)
+    warn_of(finished.manifest.warnings, depth=2)
     return Result(
         Saved(real_path(finished.folder), finished.manifest, trust=True), scratches, survey
     )

@@ -164,6 +164,14 @@ def test_warnings_reach_python_and_a_rejection_is_a_result():
     assert (result.scenarios["status"][0], caught[0].filename) == ("rejected", __file__)
 
 
+def test_the_warnings_of_rates_spell_out_control_characters():
+    rows = pl.DataFrame({"y": [0, 1, 1, None], "g": ["a", "a", "a", "\x1b[2J"]})
+    with pytest.warns(bigms.BigmsWarning) as caught:
+        bigms.rates(rows, "y", by="g")
+    (found,) = (warning for warning in caught if "no rate" in str(warning.message))
+    assert (str(found.message).endswith(r"g = \x1b[2J."), found.filename) == (True, __file__)
+
+
 @pytest.mark.parametrize(
     ("data", "formula", "keys", "cause"),
     [
