@@ -3,11 +3,11 @@
 import bisect
 import itertools
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -24,6 +24,7 @@ from bigms.sources.text_values import Notation
 from bigms.sql.types import column, plain_type
 
 _BLOCKS_PER_PIECE, _MOST_BUNDLED = 4, 500
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -112,17 +113,14 @@ class Part:
             most_rows = min(most_rows, _BLOCKS_PER_PIECE * max(self.row_groups))
         # Part of an Arrow batch, or of a remote row group, costs as much to fetch as all of it.
         keeps_groups = self.can_seek and (self.file.format == "arrow" or is_remote(self.file.path))
-        start = length = 0
+        sizes = []
         for rows in filter(None, self.row_groups):
             ways = 1 if keeps_groups else math.ceil(rows / most_rows)
-            for way in range(ways):
-                size = (rows + way) // ways
-                if length and length + size > most_rows:
-                    yield Piece(self, start, length)
-                    start, length = start + length, 0
-                length += size
-        if length:
-            yield Piece(self, start, length)
+            sizes += [(rows + way) // ways for way in range(ways)]
+        start = 0
+        for _, n_rows in _lots(sizes, int, most_rows):
+            yield Piece(self, start, n_rows)
+            start += n_rows
 
 
 @dataclass(frozen=True)
@@ -169,7 +167,7 @@ class Piece:
         return values.cast(kind) if self.part.file.member and kind.is_temporal() else values
 
     def _own_rows(self, schema: dict[str, pl.DataType]) -> Iterator[pl.DataFrame]:
-        part, stop, seen = self.part, self.start + self.n_rows, 0
+        part, stop = self.part, self.start + self.n_rows
         if not self.n_rows:
             return
         # A stream counts as one group.
@@ -250,32 +248,31 @@ def bundles(pieces: Iterable[Piece], names: Collection[str], most_rows: int) -> 
         layout = (part.file.format, part.stored, part.own_names, part.notations, part.numbers)
         return *layout, set(part.constants), [name for name in names if name in part.hive_keys]
 
-    def joined(held: list[Piece], n_rows: int) -> Piece:
-        return Bundle(held[0].part, 0, n_rows, tuple(held)) if held[1:] else held[0]
-
     for _, alike in itertools.groupby(pieces, manner):
-        held, n_rows = list[Piece](), 0
-        for piece in alike:
-            if held and (n_rows + piece.n_rows > most_rows or len(held) == _MOST_BUNDLED):
-                yield joined(held, n_rows)
-                held, n_rows = [], 0
-            held.append(piece)
-            n_rows += piece.n_rows
-        yield joined(held, n_rows)
+        for lot, n_rows in _lots(alike, lambda piece: piece.n_rows, most_rows, _MOST_BUNDLED):
+            yield Bundle(lot[0].part, 0, n_rows, tuple(lot)) if lot[1:] else lot[0]
 
 
 def _rebatched(frames: Iterator[pl.DataFrame], batch_rows: int) -> Iterator[pl.DataFrame]:
     """Join small frames and cut large ones, since every batch has a fixed cost."""
-    held: list[pl.DataFrame] = []
-    n_held = 0
-    for rows in itertools.chain.from_iterable(f.iter_slices(batch_rows) for f in frames):
-        if n_held + rows.height > batch_rows:
-            yield pl.concat(held, how="vertical_relaxed")
-            held, n_held = [], 0
-        held.append(rows)
-        n_held += rows.height
-    if held:
-        yield pl.concat(held, how="vertical_relaxed")
+    slices = (rows for frame in frames for rows in frame.iter_slices(batch_rows))
+    for lot, _ in _lots(slices, len, batch_rows):
+        yield pl.concat(lot, how="vertical_relaxed")
+
+
+def _lots(
+    items: Iterable[T], rows_in: Callable[[T], int], most_rows: int, most_items: int | None = None
+) -> Iterator[tuple[list[T], int]]:
+    """Gather neighbours for as long as they fit, and give each lot with its number of rows."""
+    lot, n_rows = list[T](), 0
+    for item in items:
+        if lot and (n_rows + rows_in(item) > most_rows or len(lot) == most_items):
+            yield lot, n_rows
+            lot, n_rows = [], 0
+        lot.append(item)
+        n_rows += rows_in(item)
+    if lot:
+        yield lot, n_rows
 
 
 def open_part(file: File, options: Csv, options_key: str) -> Part:
