@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.ipc
 
 from bigms.runtime.errors import BigmsError, InputError
-from bigms.runtime.storage import is_remote, store_of
+from bigms.runtime.storage import open_for_arrow
 from bigms.runtime.text import first_line
 from bigms.sources.codebook import Codebook
 from bigms.sources.signatures import unreadable
@@ -172,7 +172,7 @@ def _batches(reader: Any, first: int) -> Iterator[pa.RecordBatch]:
 def _opened(path: str, fields: list[int] | None = None) -> Iterator[Any]:
     options = pyarrow.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
     try:
-        with store_of(path).reading(path) if is_remote(path) else pa.OSFile(path) as stream:
+        with open_for_arrow(path) as stream:
             magic = stream.read(6)
             if magic.startswith(b"FEA1"):
                 raise InputError(

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from bigms.runtime.errors import CsvOptionNeeded, InputError
-from bigms.runtime.storage import is_remote, store_of
+from bigms.runtime.storage import open_for_arrow
 from bigms.runtime.text import first_line
 from bigms.sources.text_values import (
     COMMA,
@@ -84,7 +84,7 @@ def decoded(
 def unzipped(path: str, block_bytes: int) -> Iterator[bytes]:
     """Yield a file's bytes in blocks, unzipped, and an empty block at the end."""
     try:
-        with store_of(path).reading(path) if is_remote(path) else pa.OSFile(path) as source:
+        with open_for_arrow(path) as source:
             compression = "gzip" if source.read(2) == b"\x1f\x8b" else None
             source.seek(0)
             stream = pa.input_stream(source, compression, buffer_size=1 << 20)

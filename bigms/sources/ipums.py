@@ -281,9 +281,7 @@ def _whole_households(file: File, extract: Extract) -> Iterator[bytes]:
 
 def _read_blocks(file: File, blocks: Collection[Block]) -> Iterator[bytes]:
     with store_of(file.path).reading(file.path) as stream:
-        for start, stop in blocks:
-            stream.seek(start)
-            yield stream.read(stop - start)
+        yield from (block.read(stream) for block in blocks)
 
 
 def _csv_rows(file: File, extract: Extract, names: Collection[str]) -> Iterator[pl.DataFrame]:

@@ -319,7 +319,7 @@ def keeping_rows() -> Iterator[None]:
     try:
         yield
     finally:
-        plain_csv.forget_blocks()
+        plain_csv.KEPT.clear()
         r_data.opened.cache_clear()
 
 

@@ -37,6 +37,10 @@ class Block(NamedTuple):
     start: int
     stop: int
 
+    def read(self, stream: BinaryIO) -> bytes:
+        stream.seek(self.start)
+        return stream.read(self.stop - self.start)
+
 
 class Parsed(NamedTuple):
     rows: pl.DataFrame
@@ -56,14 +60,14 @@ def find_blocks(file: File, dialect: csv.Dialect) -> list[Block] | None:
         head = b"\n".join([*above, b""])
         if len(above) < dialect.lines_above_rows or re.search("\0|\r(?!\n)", head.decode()):
             return None
-        tail = _read(stream, Block(max(len(head), file.size - _END_BYTES) - 1, file.size))
+        tail = Block(max(len(head), file.size - _END_BYTES) - 1, file.size).read(stream)
         end = file.size - len(tail) + len(tail.rstrip(b"\r\n"))
         text = tail.partition(b"\n")[2].decode().replace("\r\n", "\n")
         if not (rest and text.strip()) or csv.has_footer(dialect, text):
             return None
         edges = [len(head) - 1]
         for start in range(edges[0] + BLOCK_BYTES, end, BLOCK_BYTES):
-            at = _read(stream, Block(start, min(start + _LONGEST_LINE, end))).find(b"\n")
+            at = Block(start, min(start + _LONGEST_LINE, end)).read(stream).find(b"\n")
             edges += [start + at] if at >= 0 and start + at > edges[-1] else []
         stops = [*(edge + 1 for edge in edges[1:]), end]
         return list(map(Block, edges, stops))
@@ -74,13 +78,13 @@ def inspect_block(file: File, dialect: csv.Dialect, block: Block, types: Types) 
     """Parse a block, and keep its rows for `read_block`. None if it is not plain."""
     parsed = parse_lines(_content(file, block), dialect, types)
     if parsed and not parsed.failed:
-        _KEPT.put(_key(file, dialect, block), parsed.rows)
+        KEPT.put(_key(file, dialect, block), parsed.rows)
     return parsed
 
 
 def read_block(file: File, dialect: csv.Dialect, block: Block, types: Types) -> pl.DataFrame:
     """Read the wanted columns of a plain block, and perhaps others."""
-    rows = _KEPT.pop(_key(file, dialect, block))
+    rows = KEPT.pop(_key(file, dialect, block))
     if rows is not None and types.items() <= rows.schema.items():
         return rows
     parsed = parse_lines(_content(file, block), dialect, types)
@@ -90,11 +94,6 @@ def read_block(file: File, dialect: csv.Dialect, block: Block, types: Types) -> 
             f"{file.path} does not read as its checkpoint says.", "Remove the checkpoint."
         )
     return parsed.rows
-
-
-def forget_blocks() -> None:
-    """Free the rows that `inspect_block` kept."""
-    _KEPT.clear()
 
 
 class _Kept:
@@ -124,21 +123,16 @@ class _Kept:
             self._frames, self._bytes = {}, 0
 
 
-_KEPT = _Kept()
+KEPT = _Kept()
 
 
 def _key(file: File, dialect: csv.Dialect, block: Block) -> Hashable:
     return file, block, dialect.names, dialect.separator, dialect.mark
 
 
-def _read(stream: BinaryIO, block: Block) -> bytes:
-    stream.seek(block.start)
-    return stream.read(block.stop - block.start)
-
-
 def _content(file: File, block: Block) -> bytes:
     with store_of(file.path).reading(file.path) as stream:
-        content = _read(stream, block)
+        content = block.read(stream)
     return content if content.endswith(b"\n") else content + b"\n"
 
 

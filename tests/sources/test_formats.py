@@ -20,9 +20,7 @@ from bigms.runtime import storage
 from bigms.runtime.errors import BigmsError, InputError
 from bigms.runtime.store import Disk
 from bigms.sources import (
-    arrow,
     files,
-    guesses,
     parquet,
     plain_csv,
     readstat,
@@ -299,10 +297,10 @@ def test_a_failure_of_the_storage_is_not_blamed_on_the_file(name, work, monkeypa
             return super().read(size)
 
     monkeypatch.setattr(Disk, "reading", lambda _, path: Flaky(path))
-    for module in (arrow, guesses, parquet, statistical, storage):
+    for module in (parquet, statistical, storage):
         monkeypatch.setattr(module, "is_remote", bool)
     monkeypatch.setattr(storage, "store_of", lambda _: Disk())
-    for module in (arrow, files, guesses, plain_csv, readstat, signatures, statistical):
+    for module in (files, plain_csv, readstat, signatures, statistical):
         monkeypatch.setattr(module, "store_of", lambda _: Disk())
     assert read(path).height == 9
     n_reads = next(reads)
