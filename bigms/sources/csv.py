@@ -6,7 +6,7 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -114,14 +114,16 @@ def sniff(path: str, options: Csv, key: str) -> Dialect:
     if not records:
         hint = f" below line {above}. Check {key}.skip_lines" if options.skip_lines else ""
         raise InputError(f"{path} has no {'rows' if options.columns else 'header line'}{hint}.")
+    records = [Record(above + start, above + stop, fields) for start, stop, fields in records]
     notes: list[str] = []
     if options.columns:
-        header = Record(0, 0, options.columns)
+        header = Record(above, above, options.columns)
+    elif options.skip_lines is not None:
+        header = records[0]
     else:
-        header = _header(path, lines[above:], above, records, options, key, notes)
-    start = above + header.stop
-    start += _lines_of(lines[start:], separator, options.skip_after_header or 0)
-    rows = [record for record in records if above + record.start >= start]
+        header = _find_names(path, lines, records, key, notes)
+    start = header.stop + _lines_of(lines[header.stop :], separator, options.skip_after_header or 0)
+    rows = [record for record in records if record.start >= start]
     repeated: list[str] = []
     if not options.columns:
         names, repeated = _names(header, rows)
@@ -129,9 +131,9 @@ def sniff(path: str, options: Csv, key: str) -> Dialect:
         names = tuple(options.columns)
         if rows and [f.lower() for f in rows[0].fields] == [name.lower() for name in names]:
             raise CsvOptionNeeded(
-                f"{path} has the names of {key}.columns on line {above + rows[0].stop}, "
+                f"{path} has the names of {key}.columns on line {rows[0].stop}, "
                 "which would count as a row.",
-                f"Remove {key}.columns, or set {key}.skip_lines = {above + rows[0].stop}.",
+                f"Remove {key}.columns, or set {key}.skip_lines = {rows[0].stop}.",
             )
     whole = [row.fields for row in rows if len(row.fields) == len(names)]
     values = [set(texts) for texts in zip(*whole, strict=True)]
@@ -149,13 +151,13 @@ def sniff(path: str, options: Csv, key: str) -> Dialect:
     )
     text_rows = None
     if options.skip_after_header is None:
-        text_rows = _text_rows(path, lines[above:], above, header, rows, names, key)
+        text_rows = _text_rows(path, lines, header, rows, names, key)
     return Dialect(
         key,
         options,
         separator,
         names,
-        above + header.start,
+        header.start,
         start,
         evident,
         tuple(notes),
@@ -203,21 +205,13 @@ def _separator_for(lines: list[str], options: Csv) -> str | None:
     return next((mark for mark, width in widths.items() if width == len(options.columns)), None)
 
 
-def _header(
-    path: str,
-    lines: list[str],
-    above: int,
-    records: list[Record],
-    options: Csv,
-    key: str,
-    notes: list[str],
+def _find_names(
+    path: str, lines: list[str], records: list[Record], key: str, notes: list[str]
 ) -> Record:
-    """The record with the names. `lines` and `records` start below `above` other lines."""
-    if options.skip_lines is not None:
-        return records[0]
+    """Guess which record has the names. Any doubt goes to `notes`."""
     position = find_header(records)
     header = records[position]
-    skipped = above + header.start
+    skipped = header.start
     cause = f"{path} seems to have no header: line {skipped + 1} is {_shown(lines[header.start])}."
     advice = (
         f'Give the names, as in {key}.columns = ["age", "voted"]. '
@@ -246,13 +240,7 @@ def _lines_of(lines: list[str], separator: str, n_records: int) -> int:
 
 
 def _text_rows(
-    path: str,
-    lines: list[str],
-    above: int,
-    header: Record,
-    rows: list[Record],
-    names: tuple[str, ...],
-    key: str,
+    path: str, lines: list[str], header: Record, rows: list[Record], names: Sequence[str], key: str
 ) -> TextRows | None:
     found, positions = headers.text_rows(rows)
     if not found:
@@ -262,7 +250,7 @@ def _text_rows(
         for i in positions
         if i < len(names)
     )
-    first, last = above + found[0].start + 1, above + found[-1].stop
+    first, last = found[0].start + 1, found[-1].stop
     place = f"line {first} holds" if first == last else f"lines {first} to {last} hold"
     n_skipped = found[-1].stop - header.stop - sum(row.stop - row.start - 1 for row in found)
     return TextRows(

@@ -152,17 +152,14 @@ class Notation(NamedTuple):
     """The mark between groups of digits; None allows any but the decimal one."""
 
     @property
-    def other_mark(self) -> str:
-        return "," if self.decimal == "." else "."
-
-    @property
     def grouped(self) -> str:
         """The pattern of a number whose digits are in groups."""
         return rf"^[+-]?[1-9][0-9]{{0,2}}({self._group_mark}[0-9]{{3}})+([{self.decimal}][0-9]*)?$"
 
     @property
     def _group_mark(self) -> str:
-        marks = {None: self.other_mark + _SPACES + _APOSTROPHES, " ": _SPACES, "'": _APOSTROPHES}
+        other_mark = "," if self.decimal == "." else "."
+        marks = {None: other_mark + _SPACES + _APOSTROPHES, " ": _SPACES, "'": _APOSTROPHES}
         return f"[{marks.get(self.thousands, self.thousands)}]"
 
     def plain(self, text: pl.Expr) -> pl.Expr:
