@@ -76,7 +76,7 @@ class ReadstatFile:
     def count_rows(self) -> int:
         if self._file.format == "xport":
             row_bytes = sum(self._details.variable_storage_width.values())
-            return transport.count_rows(self._path, row_bytes)
+            return transport.count_rows(self._path, self._file.path, row_bytes)
         if self._details.number_rows is not None:
             return int(self._details.number_rows)
         # A program that writes SPSS rows as they come leaves their number out.

@@ -7,7 +7,6 @@ import struct
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import NamedTuple
 
 import polars as pl
 
@@ -19,22 +18,17 @@ from bigms.sources.calendars import Calendar, calendar_of
 from bigms.sources.codebook import Codebook
 from bigms.sources.files import File
 from bigms.sources.signatures import FORMAT_NAMES, unreadable
-from bigms.sources.transport import SeveralDataSets
 from bigms.sources.variables import DataSet
 
 # Changes whenever the same file would give other values, so that no checkpoint serves the old ones.
 VERSION = 3
 
 
-class Header(NamedTuple):
-    schema: dict[str, pl.DataType]
-    """Dates and times have their usual type here. `types_that_hold` checks it."""
-    n_rows: int
-    codebook: Codebook
+def read_header(file: File) -> tuple[dict[str, pl.DataType], int, Codebook]:
+    """Read a statistical file's column types, number of rows and codebook.
 
-
-def read_header(file: File) -> Header:
-    """Read a statistical file's column types, number of rows and codebook."""
+    Dates and times have their usual type here. `types_that_hold` checks it.
+    """
     with _opened(file) as data:
         n_rows, variables, calendars = data.count_rows(), data.variables, _calendars(file, data)
         weight = data.stated_weight()
@@ -46,7 +40,7 @@ def read_header(file: File) -> Header:
         {name: v.fault for name, v in variables.items() if v.fault},
         weight,
     )
-    return Header(schema, n_rows, codebook)
+    return schema, n_rows, codebook
 
 
 def types_that_hold(file: File, names: Sequence[str], n_rows: int) -> dict[str, list[pl.DataType]]:
@@ -110,11 +104,6 @@ def _opened(file: File) -> Iterator[DataSet]:
                 from bigms.sources.readstat import ReadstatFile
 
                 yield ReadstatFile(file, path)
-        except SeveralDataSets:
-            raise InputError(
-                f"{file.path} holds several data sets, and bigms reads files with one.",
-                "Export each to a file of its own.",
-            ) from None
         except (ValueError, LookupError, OverflowError, OSError, struct.error) as error:
             raise unreadable(file.path, file.format, first_line(error)) from None
 

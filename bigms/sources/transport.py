@@ -3,6 +3,7 @@
 import os
 from typing import BinaryIO
 
+from bigms.runtime.errors import InputError
 from bigms.sources.variables import CUT_SHORT
 
 # The file is made of 80-byte records, and these start its sections.
@@ -10,18 +11,17 @@ _RECORD = 80
 _SECTION = b"HEADER RECORD*******"
 
 
-class SeveralDataSets(Exception):
-    """A transport file holds more than one table."""
-
-
-def count_rows(path: str, row_bytes: int) -> int:
+def count_rows(path: str, name: str, row_bytes: int) -> int:
     """Count a SAS transport file's rows. They run to its end, where spaces fill the last record."""
     size = os.path.getsize(path)
     with open(path, "rb") as stream:
         start, stated = _first_row(stream)
         while block := stream.read(_RECORD << 16):
             if _SECTION + b"MEMB" in block:
-                raise SeveralDataSets
+                raise InputError(
+                    f"{name} holds several data sets, and bigms reads files with one.",
+                    "Export each to a file of its own.",
+                )
         stream.seek(max(size - _RECORD + 1, start))
         tail = stream.read()
     n_rows = (size - start) // max(row_bytes, 1)
