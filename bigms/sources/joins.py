@@ -42,7 +42,7 @@ class Link(NamedTuple):
                 f"data.join.on: {link.name} has no column {name!r}.{suggest(name, source.columns)}",
                 'If the key has another name there, write on = { in_survey = "in_lookup" }.',
             )
-        for name in (name for name in join.rename if name.lower() not in _own_names(source)):
+        for name in (name for name in join.rename if name.lower() not in source.names_in_files):
             raise InputError(f"data.join.rename: {link.name} has no column {name!r}.")
         return link
 
@@ -208,8 +208,8 @@ class JoinedSource:
 
     def _own_source(self) -> Source:
         """The source, without those entries of data.rename that only serve a lookup."""
-        in_lookups = {name for link in self.links for name in _own_names(link.source)}
-        others = in_lookups - _own_names(self.source) if self.links else set()
+        in_lookups = {name for link in self.links for name in link.source.names_in_files}
+        others = in_lookups - self.source.names_in_files if self.links else set()
         rename = {old: new for old, new in self.source.rename.items() if old.lower() not in others}
         return replace(self.source, rename=rename)
 
@@ -245,7 +245,3 @@ class JoinedSource:
                     f"{self.key}: {listing(map(repr, sorted(used)))} came with the rows, and so "
                     f"not from {link.name}."
                 )
-
-
-def _own_names(source: Source) -> set[str]:
-    return {part.own_name(name).lower() for part in source.parts for name in part.columns}

@@ -53,8 +53,6 @@ class Reader:
     amounts: frozenset[str] = frozenset()
     # Text columns that only pass through, spaces and all.
     verbatim: frozenset[str] = frozenset()
-    # The CSV options that the job sets, if the source has CSV files.
-    csv_options: dict[str, Any] = field(default_factory=dict)
     # What else decides the values. Empty for most sources, whose checkpoints so stay valid.
     other_settings: dict[str, Any] = field(default_factory=dict)
     # Amounts that may come as any integer or float, and with NaN for null.
@@ -154,11 +152,9 @@ class Reader:
             name: [str(kind), str(self.text_types.get(name)), self.missing.get(name, [])]
             for name, kind in self.schema.items()
         }
-        options = {"csv": self.csv_options} if self.csv_options else {}
         return {
             "columns": columns,
             "amounts": sorted(self.amounts),
-            **options,
             **self.other_settings,
             **({"blanks": sorted(self.blanks)} if self.blanks else {}),
             **self._compared,
@@ -287,6 +283,11 @@ class Source:
         return list(dict.fromkeys(name for part in self.parts for name in part.columns))
 
     @property
+    def names_in_files(self) -> set[str]:
+        """The names of its columns before any renaming, in lower case."""
+        return {part.own_name(name).lower() for part in self.parts for name in part.columns}
+
+    @property
     def titles(self) -> dict[str, str]:
         """The variable labels, from the first file that gives each."""
         return {n: t for part in reversed(self.parts) for n, t in part.codebook.titles.items()}
@@ -342,13 +343,11 @@ class Source:
                 )
         non_numbers = {name: p.non_number for name, p in profiles.items() if p.non_number}
         verbatim = frozenset(name for name in texts if roles[name] == "carried")
-        options = next((part.dialect.options for part in parts if part.dialect), Csv())
-        stated = options.model_dump(exclude_none=True)
         others = self._other_settings(names)
         # An accent that is a character of its own would not match the word as it is typed.
         if composed := [name for name in texts if profiles[name].decomposed]:
             others["composed"] = composed
-        reader = Reader(schema, text_types, missing, frozenset(amounts), verbatim, stated, others)
+        reader = Reader(schema, text_types, missing, frozenset(amounts), verbatim, others)
         blanks = (n for p in parts if p.blanks for n in names if p.own_name(n) in p.blanks)
         reader = replace(reader, blanks=frozenset(n for n in blanks if roles[n] != "carried"))
         books = {part.file.path: part.codebook for part in self.parts}
@@ -391,7 +390,9 @@ class Source:
 
     def _other_settings(self, names: list[str]) -> dict[str, Any]:
         is_statistical = any(part.file.format in STATISTICAL for part in self.parts)
+        options = next((part.dialect.options for part in self.parts if part.dialect), Csv())
         settings = {
+            "csv": options.model_dump(exclude_none=True),
             "statistical_reader": is_statistical and statistical.VERSION,
             "rename": dict(self.rename),
             "own_names": self._own_names(names),
@@ -413,7 +414,7 @@ class Source:
             found = listing(f"{in_file!r} as {name!r}" for in_file, name in pairs)
             yield f"{self.key}: ignoring letter case, bigms read {found}."
         if self.rename and self.key == "data.source":
-            used = {p.own_name(name).lower() for p in self.parts for name in p.columns}
+            used = self.names_in_files
             if unused := [repr(old) for old in self.rename if old.lower() not in used]:
                 yield f"data.rename: no file has the column {listing(unused)}."
 
