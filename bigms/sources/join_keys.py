@@ -1,7 +1,7 @@
 """Gives the two sides of a join keys of one type, and finds one side's keys among the other's."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import time
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from bigms.runtime.errors import InputError
 from bigms.sources.codebook import moved_label
 from bigms.sources.parts import Piece
 from bigms.sources.source import Table, collect
+from bigms.sources.spill import Spilled, spill
 from bigms.sources.text_values import parse
 from bigms.sql.types import column, common_type, convert, plain_type, type_name
 
@@ -212,16 +213,15 @@ def range_of(keys: pl.DataFrame, edges: pl.DataFrame) -> Ints:
     return among.search_sorted(sought, side="right").to_numpy()
 
 
-def split_by_range(rows: pl.DataFrame, edges: pl.DataFrame) -> Iterator[tuple[int, pl.DataFrame]]:
-    """Yield the rows of each range of keys that has any, with its number."""
+def spill_by_range(rows: pl.DataFrame, edges: pl.DataFrame, folder: str) -> dict[int, Spilled]:
+    """Put aside the rows of each range of keys that has any, and return them by its number."""
     ranges = range_of(rows.select(edges.columns), edges)
     # NumPy sorts narrow integers by radix.
     order = np.argsort(ranges.astype(np.min_scalar_type(edges.height)), kind="stable")
-    rows, start = rows[order], 0
-    for number, size in enumerate(np.bincount(ranges).tolist()):
-        if size:
-            yield number, rows.slice(start, size)
-        start += size
+    rows, sizes = rows[order], np.bincount(ranges)
+    starts, numbers = sizes.cumsum() - sizes, np.flatnonzero(sizes).tolist()
+    places = spill((rows.slice(starts[n], sizes[n]) for n in numbers), folder)
+    return dict(zip(numbers, places, strict=True))
 
 
 class Finder:

@@ -11,10 +11,10 @@ import polars as pl
 from bigms.runtime.errors import InputError
 from bigms.runtime.tasks import Stages
 from bigms.runtime.text import listing
-from bigms.sources.join_keys import Key, Padding, first_repeat, is_complete, split_by_range
+from bigms.sources.join_keys import Key, Padding, first_repeat, is_complete, spill_by_range
 from bigms.sources.parts import Part, Piece
 from bigms.sources.source import Reader, collect
-from bigms.sources.spill import Spilled, read_together, spill
+from bigms.sources.spill import Spilled, read_together
 
 BLOCK_ROWS = 1 << 18
 # A task holds a few times this many values of a lookup, however many rows and columns it has.
@@ -172,18 +172,14 @@ def _copied(lookup: Lookup, edges: pl.DataFrame, stages: Stages, folder: str) ->
         for number, place in found:
             places[number].append(place)
     calls = [(0, places[number]) for number in range(edges.height + 1)]
-    blocks: list[Block] = stages.map([lookup], _checked, calls)
-    return blocks
+    return stages.map([lookup], _checked, calls)
 
 
 def _deal_out(
     lookup: Lookup, piece: Piece, edges: pl.DataFrame, folder: str
 ) -> list[tuple[int, Spilled]]:
-    found: list[tuple[int, Spilled]] = []
-    for rows in lookup.batches(piece, lookup.most_rows):
-        ranges = dict(split_by_range(rows, edges))
-        found += zip(ranges, spill(ranges.values(), folder), strict=True)
-    return found
+    batches = lookup.batches(piece, lookup.most_rows)
+    return [found for rows in batches for found in spill_by_range(rows, edges, folder).items()]
 
 
 def _checked(lookup: Lookup, places: Sequence[Spilled]) -> Block:

@@ -25,7 +25,7 @@ from bigms.sources.join_keys import (
     ends_of,
     is_complete,
     range_of,
-    split_by_range,
+    spill_by_range,
 )
 from bigms.sources.lookup import Arranged, Block, Lookup, arrange
 from bigms.sources.parts import Part, Piece
@@ -199,8 +199,7 @@ def _ask(
             if sum(block.n_rows for block in near) <= size + 2 * lookup.block_rows:
                 window.blocks.extend(near)
             else:
-                ranges = dict(split_by_range(numbered, edges))
-                questions = dict(zip(ranges, spill(ranges.values(), folder), strict=True))
+                questions = spill_by_range(numbered, edges, folder)
         found.append((window, questions))
     return found
 
