@@ -49,8 +49,7 @@ def load_job(
 ) -> Job:
     """Return the validated job, with absolute paths and its output folder filled in."""
     tree = read_tree(path)
-    for override in overrides:
-        _apply(tree, override)
+    _apply(tree, overrides)
     output = tree.setdefault("output", {})
     if isinstance(output, dict):
         output |= {k: v for k, v in (("path", out), ("checkpoint", checkpoint)) if v is not None}
@@ -62,8 +61,7 @@ def rates_job(
     tree: dict[str, Any], by: Sequence[str], overrides: Sequence[str] = (), name: str = "The job"
 ) -> Job:
     """Make a job of only [data], τ and α, with these columns as its cells."""
-    for override in overrides:
-        _apply(tree, override)
+    _apply(tree, overrides)
     given = tree.get("inference", {})
     if isinstance(given, dict):
         given = {key: value for key, value in given.items() if key in ("tau", "alpha")}
@@ -94,10 +92,7 @@ def resolve_job(tree: dict[str, Any], name: str = "The job") -> Job:
 def load_source(source: str, overrides: Sequence[str] = ()) -> Data:
     """Return the [data] of a source named on the command line, with its CSV options."""
     tree: dict[str, Any] = {"data": {"source": source, "outcome": "1"}, "model": {"index": "1"}}
-    for override in overrides:
-        if _key_path(override)[:2] != ["data", "csv"]:
-            raise InputError(f"--set {override}: only the keys of data.csv apply here.")
-        _apply(tree, override)
+    _apply(tree, overrides, within="data.csv")
     _resolve_paths(tree, os.getcwd())
     return validate_job(tree).data
 
@@ -106,10 +101,7 @@ def data_of(job: Job, source: str, overrides: Sequence[str]) -> Data:
     """A job's [data] for other rows, with keys of it changed from the command line."""
     tree = job.model_dump(include={"data", "model"}, exclude_none=True)
     tree["data"]["source"] = source
-    for override in overrides:
-        if _key_path(override)[0] != "data":
-            raise InputError(f"--set {override}: only the keys of data apply here.")
-        _apply(tree, override)
+    _apply(tree, overrides, within="data")
     # An empty value takes a key away, as for rows with no weights.
     tree["data"] = {key: value for key, value in tree["data"].items() if value != ""}
     return resolve_job(tree).data
@@ -173,18 +165,23 @@ def _toml_hint(text: str, error: tomllib.TOMLDecodeError) -> str:
     return f"{shown} {next(hints, '')}".rstrip()
 
 
-def _apply(tree: dict[str, Any], override: str) -> None:
-    *parents, last = _key_path(override)
-    text = override.partition("=")[2].strip()
-    try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        value = text
-    for key in parents:
-        tree = tree.setdefault(key, {})
-        if not isinstance(tree, dict):
-            raise InputError(f"--set {override}: {key} holds a value, so it has no keys.")
-    tree[last] = value
+def _apply(tree: dict[str, Any], overrides: Sequence[str], within: str = "") -> None:
+    """Set the key of each --set. With `within`, only the keys of that table may be set."""
+    table_path = within.split(".") if within else []
+    for override in overrides:
+        path, table = _key_path(override), tree
+        if path[: len(table_path)] != table_path:
+            raise InputError(f"--set {override}: only the keys of {within} apply here.")
+        text = override.partition("=")[2].strip()
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = text
+        for key in path[:-1]:
+            table = table.setdefault(key, {})
+            if not isinstance(table, dict):
+                raise InputError(f"--set {override}: {key} holds a value, so it has no keys.")
+        table[path[-1]] = value
 
 
 def _key_path(override: str) -> list[str]:
