@@ -42,11 +42,8 @@ def _of_other(node: Node, inner: list[_Effect]) -> _Effect:
 
 
 def _of_case(node: Node, inner: list[_Effect]) -> _Effect:
-    conditions, otherwise, swallowed = (
-        _together(inner[:-1:2]),
-        inner[-1],
-        _together(inner).swallowed,
-    )
+    conditions, otherwise = _together(inner[:-1:2]), inner[-1]
+    swallowed = _together(inner).swallowed
     if node.operands[-1].is_null:
         return _Effect(conditions.lost, swallowed - conditions.lost - conditions.tested)
     swallowed |= conditions.lost - otherwise.lost

@@ -5,7 +5,6 @@ piece that grows large becomes a step: it is computed once, into a column that t
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import count
 from typing import Final, NamedTuple
@@ -32,20 +31,15 @@ class _Step(NamedTuple):
     """The columns that no later step needs."""
 
 
-@dataclass(frozen=True)
-class _Steps:
-    """Computes the steps in turn, on a struct of the columns that they read."""
-
-    steps: Sequence[_Step]
-
-    def __call__(self, columns: pl.Series) -> pl.Series:
-        held = {values.name: values for values in columns.struct.unnest()}
-        for name, values, last_reads in self.steps:
-            rows = pl.DataFrame([held[read] for read in _reads(values)] or [columns])
-            held[name] = rows.with_columns(values.alias(name)).get_column(name)
-            for read in last_reads:
-                del held[read]
-        return held[self.steps[-1].name]
+def _compute(steps: Sequence[_Step], columns: pl.Series) -> pl.Series:
+    """Compute the steps in turn, on a struct of the columns that they read."""
+    held = {values.name: values for values in columns.struct.unnest()}
+    for name, values, last_reads in steps:
+        rows = pl.DataFrame([held[read] for read in _reads(values)] or [columns])
+        held[name] = rows.with_columns(values.alias(name)).get_column(name)
+        for read in last_reads:
+            del held[read]
+    return held[steps[-1].name]
 
 
 def to_polars(tree: Node, schema: Mapping[str, pl.DataType]) -> tuple[pl.Expr, pl.DataType]:
@@ -61,7 +55,8 @@ def to_polars(tree: Node, schema: Mapping[str, pl.DataType]) -> tuple[pl.Expr, p
     if len(steps) == 1 and all(node.kind != "CASE" for node in bottom_up(tree)):
         return steps[0].values, result.kind
     columns = pl.struct([column(name) for name in schema] or pl.lit(0))
-    return columns.map_batches(_Steps(steps[::-1]), result.kind, is_elementwise=True), result.kind
+    compute = partial(_compute, steps[::-1])
+    return columns.map_batches(compute, result.kind, is_elementwise=True), result.kind
 
 
 def _reads(values: pl.Expr) -> list[str]:

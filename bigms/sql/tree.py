@@ -257,10 +257,8 @@ class _Parser:
                 position = self.expression()
                 return self.node("[", ["", "[", self.expect("]")], left, position)
             case "IS":
-                negation, test = (
-                    self.accept("NOT"),
-                    self.expect("NULL", "TRUE", "FALSE", "DISTINCT"),
-                )
+                negation = self.accept("NOT")
+                test = self.expect("NULL", "TRUE", "FALSE", "DISTINCT")
                 if test != "DISTINCT":
                     return self.node(
                         f"IS {test}", ["", f"IS {negation} {test}".replace("  ", " ")], left
