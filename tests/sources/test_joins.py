@@ -76,7 +76,7 @@ def test_a_join_equals_the_joined_table(work, key, order):
 def test_files_in_key_order_are_not_copied(work, monkeypatch):
     persons, homes = families()
     for module in (lookup, matching):
-        monkeypatch.setattr(module, "spill", None)
+        monkeypatch.setattr(module, "spill_by_range", None)
     assert work.run(persons, **DESIGN, join=join(work, homes)).manifest["rows"]["used"] == 3000
 
 
