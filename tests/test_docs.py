@@ -80,7 +80,7 @@ def test_the_examples_in_docstrings_run(module):
 def test_the_generated_pages_are_current():
     generated = runpy.run_path(str(ROOT / "docs/generate.py"))["generate"]()
     stale = [name for name, text in generated.items() if (ROOT / name).read_text() != text]
-    assert stale == [], "run: python docs/generate.py"
+    assert stale == [], "run: python -m docs.generate"
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)

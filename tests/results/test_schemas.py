@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from bigms.results.schemas import generate
+from docs.schemas import generate
 from tests.helpers import DESIGN, ROOT, synthetic
 
 STORED = {path.name: path.read_text() for path in (ROOT / "schemas").glob("*.json")}
@@ -16,7 +16,7 @@ STORED = {path.name: path.read_text() for path in (ROOT / "schemas").glob("*.jso
 def test_the_stored_schemas_and_reference_pages_are_current():
     generated = generate()
     stale = [name for name, text in generated.items() if (ROOT / name).read_text() != text]
-    assert stale == [], "run: python -m bigms.results.schemas"
+    assert stale == [], "run: python -m docs.generate"
     assert {f"schemas/{name}" for name in STORED} <= set(generated)
 
 

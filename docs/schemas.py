@@ -1,8 +1,7 @@
-"""Generates schemas/ and the manual's reference pages: python -m bigms.results.schemas"""
+"""Generates schemas/ and the pages of job keys and output tables, for generate.py."""
 
 import json
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -12,7 +11,7 @@ from bigms.results.manifest import Manifest
 from bigms.results.tables import LAYOUTS, ON_REQUEST, Columns, Layout
 
 JsonSchema = dict[str, Any]
-_NOTICE = "<!-- Generated from schemas/ by `python -m bigms.results.schemas`. -->"
+_NOTICE = "<!-- Generated from schemas/ by `python -m docs.generate`. -->"
 _TYPES = {"string": "text", "integer": "integer", "number": "number", "boolean": "boolean"}
 _DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
 
@@ -143,8 +142,3 @@ def _fields(columns: Columns) -> list[dict[str, Any]]:
         | ({"on_request": True} if field.name in ON_REQUEST else {})
         for field in empty.to_arrow().schema
     ]
-
-
-if __name__ == "__main__":
-    for name, text in generate().items():
-        Path(name).write_text(text, encoding="utf-8")
