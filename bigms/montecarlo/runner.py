@@ -21,7 +21,7 @@ from bigms.montecarlo.sampling import FixedCells
 from bigms.runtime.arrays import Bools, Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.progress import Observer
-from bigms.runtime.tasks import Executor, Graph, Stages, Threads
+from bigms.runtime.tasks import Executor, Stages, Threads
 from bigms.runtime.text import describe_cell, listing, suggest
 
 _DECISION = Decision()
@@ -186,9 +186,8 @@ class Experiment:
             raise InputError(f"Give from 2 to {MAX_REPLICATIONS:,} replications.")
         if not 0 <= self.seed < 2**63:
             raise InputError(f"The seed is {self.seed}.", "Give a number from 0 to 2**63 - 1.")
-        if (
-            n_signs := self.replications * len(self.scenarios) * len(self.design.cells)
-        ) > MAX_SIGNS:
+        n_signs = self.replications * len(self.scenarios) * len(self.design.cells)
+        if n_signs > MAX_SIGNS:
             raise InputError(
                 f"Replications × scenarios × cells is {n_signs:,}, and the limit is {MAX_SIGNS:,}.",
                 "Use fewer replications, regions or alphas.",
@@ -197,7 +196,6 @@ class Experiment:
     @property
     def scenarios(self) -> list[Scenario]:
         """Each combination of α and region."""
-
         grid = itertools.product(dict.fromkeys(self.alphas), dict.fromkeys(self.regions))
         return [
             Scenario(number, self.design.tau, alpha, 0.0, REGIONS[region], self.design.inference)
@@ -239,13 +237,10 @@ def run_experiment(
 def _all_signs(experiment: Experiment, population: Population, stages: Stages) -> Ints:
     """Draw the samples, and return their signs by scenario, replication and cell."""
     size = min(max(_TASK_DRAWS // experiment.design.sampling.n_draws, 1), _TASK_SAMPLES)
-    graph, numbers = Graph(), range(experiment.replications)
-    shared = graph.share(population), graph.share(experiment.scenarios)
-    tasks = [
-        graph.add(draw_signs, *shared, experiment.seed, numbers[start : start + size])
-        for start in numbers[::size]
-    ]
-    return np.concatenate(stages.compute(graph, tasks), axis=1)
+    scenarios, numbers = experiment.scenarios, range(experiment.replications)
+    lots = (numbers[start : start + size] for start in numbers[::size])
+    calls = [(0, scenarios, experiment.seed, lot) for lot in lots]
+    return np.concatenate(stages.map([population], draw_signs, calls), axis=1)
 
 
 def draw_signs(
@@ -270,13 +265,9 @@ def _solve_all(
         patterns, position = np.unique(drawn, axis=0, return_inverse=True)
         keys = ((_binding(population.group.constraints, p).tobytes(), strict) for p in patterns)
         numbers.append(np.array([problems.setdefault(k, len(problems)) for k in keys])[position])
-    graph, listed = Graph(), list(problems)
-    shared = graph.share(population)
-    tasks = [
-        graph.add(solve_problems, shared, listed[start : start + _TASK_PROBLEMS])
-        for start in range(0, len(listed), _TASK_PROBLEMS)
-    ]
-    solved = list(itertools.chain.from_iterable(stages.compute(graph, tasks)))
+    listed, starts = list(problems), range(0, len(problems), _TASK_PROBLEMS)
+    calls = [(0, listed[start : start + _TASK_PROBLEMS]) for start in starts]
+    solved = list(itertools.chain.from_iterable(stages.map([population], solve_problems, calls)))
     return [[solved[number] for number in drawn] for drawn in numbers]
 
 

@@ -54,12 +54,9 @@ class FixedCells:
             raise InputError(f"Give a size of at least 1 for each of the {cells.height} cells.")
         _limit_rows(self.n_rows, MAX_COUNTED_ROWS)
 
-    def draw_ones(self, means: Floats, random: Generator) -> Ints:
-        return np.asarray(random.binomial(self.sizes, means))
-
     def sums(self, cells: pl.DataFrame, means: Floats, randoms: Sequence[Generator]) -> Sums:
         """Draw a sample with each generator, and return their sums by sample and cell."""
-        ones = np.concatenate([self.draw_ones(means, random) for random in randoms]).astype(float)
+        ones = np.concatenate([r.binomial(self.sizes, means) for r in randoms]).astype(float)
         rows = np.tile(np.array(self.sizes, float), len(randoms))
         entries = np.arange(len(rows))
         keys = pl.DataFrame({"sample": entries // cells.height, "cell": entries % cells.height})
@@ -193,15 +190,13 @@ class Clustered:
         if self.icc:
             levels, level = np.unique(means, return_inverse=True)
             size, ranks = 1 / self.icc - 1, random.random((self.clusters, 1))
-            chance = special.betaincinv(levels * size, (1 - levels) * size, ranks)[
-                cluster, level[cell]
-            ]
-            return DrawnRows(cell, stratum[cluster], cluster, weight, random.random(n) < chance)
-        noise = math.sqrt(self.correlation) * random.standard_normal(self.clusters)[cluster]
-        noise += math.sqrt(1 - self.correlation) * random.standard_normal(n)
-        return DrawnRows(
-            cell, stratum[cluster], cluster, weight, noise < special.ndtri(means)[cell]
-        )
+            chances = special.betaincinv(levels * size, (1 - levels) * size, ranks)
+            outcome = random.random(n) < chances[cluster, level[cell]]
+        else:
+            noise = math.sqrt(self.correlation) * random.standard_normal(self.clusters)[cluster]
+            noise += math.sqrt(1 - self.correlation) * random.standard_normal(n)
+            outcome = noise < special.ndtri(means)[cell]
+        return DrawnRows(cell, stratum[cluster], cluster, weight, outcome)
 
     def sums(self, cells: pl.DataFrame, means: Floats, randoms: Sequence[Generator]) -> Sums:
         """Draw a sample with each generator, and return their sums by sample and cell."""
@@ -237,15 +232,13 @@ class Clustered:
                     in_stratum.sum() - 1, np.full(in_stratum.sum(), 1 / in_stratum.sum()), n
                 )
             return drawn * size / (size - 1), np.full(n, 1 / n)
-        signs = _hadamard(n)[:, 1:]
+        signs, scales = _hadamard(n)[:, 1:], np.full(n, 4 / n)
         if self.replicates == "fay":
-            return 1 + 0.5 * signs[:, stratum % (n - 1)] * (1 - 2 * place), np.full(n, 4 / n)
+            return 1 + 0.5 * signs[:, stratum % (n - 1)] * (1 - 2 * place), scales
         # Successive differences, of clusters sorted as a frame is: by region, then by stratum.
         rank = np.argsort(np.lexsort((stratum, stratum % n_blocks)))
         following = (rank + 1) % self.clusters
-        return 1 + (signs[:, rank % (n - 1)] - signs[:, following % (n - 1)]) / 2**1.5, np.full(
-            n, 4 / n
-        )
+        return 1 + (signs[:, rank % (n - 1)] - signs[:, following % (n - 1)]) / 2**1.5, scales
 
 
 @cache
@@ -254,11 +247,8 @@ def _hadamard(n: int) -> Floats:
     prime = n - 1
     if n % 4 == 0 and all(prime % k for k in range(2, prime)):
         residue = np.where(np.isin(np.arange(prime), np.arange(1, prime) ** 2 % prime), 1.0, -1.0)
-        return np.pad(
-            residue[np.subtract.outer(np.arange(prime), np.arange(prime))],
-            (1, 0),
-            constant_values=1,
-        )
+        differences = np.subtract.outer(np.arange(prime), np.arange(prime))
+        return np.pad(residue[differences], (1, 0), constant_values=1)
     if n % 8:
         raise InputError(
             f"There is no Hadamard matrix of order {n} here.", "Use 80 or 96 replicates."

@@ -2,8 +2,7 @@
 
 import json
 import math
-import shutil
-import uuid
+import tempfile
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -62,17 +61,14 @@ def simulate(folder: Path, plan: Simulation, on_progress: Callable[[int, int], N
         raise InputError(f"--clusters must be from {max(2, plan.strata):,} to {MAX_CLUSTERS:,}.")
     folder.mkdir(parents=True, exist_ok=True)
     # A survey cut short must not pass for a whole one.
-    staging = folder / f".{uuid.uuid4().hex}"
-    staging.mkdir()
-    try:
+    with tempfile.TemporaryDirectory(prefix=".", dir=folder) as name:
+        staging = Path(name)
         _write_rows(staging, plan, on_progress)
         truth = {"synthetic": True, **asdict(plan), "tau": TAU, "coefficients": plan.coefficients}
         (staging / "truth.json").write_text(json.dumps(truth, indent=2) + "\n")
         for path in staging.iterdir():
             path.rename(folder / path.name)
         (folder / "job.toml").write_text(_job(plan))
-    finally:
-        shutil.rmtree(staging)
 
 
 def _write_rows(folder: Path, plan: Simulation, on_progress: Callable[[int, int], None]) -> None:
