@@ -31,6 +31,14 @@ def _check(status: highspy.HighsStatus) -> None:
         raise BigmsError("HiGHS refused a linear program.", _RESCALE)
 
 
+def _add_rows(
+    highs: highspy.Highs, least: Floats, starts: Ints, columns: Ints, values: Floats
+) -> None:
+    """Add sparse rows, each with a lower limit alone."""
+    n, places = len(least), (starts.astype(np.int32), columns.astype(np.int32))
+    _check(highs.addRows(n, least, np.full(n, np.inf), len(values), *places, values))
+
+
 class Program:
     """One HiGHS model: minimise c·x subject to matrix·x ≥ rhs.
 
@@ -51,18 +59,8 @@ class Program:
             self._highs.addVars(n_columns, np.full(n_columns, -np.inf), np.full(n_columns, np.inf))
         )
         rows, columns = np.nonzero(matrix)
-        starts = np.searchsorted(rows, np.arange(n_rows)).astype(np.int32)
-        _check(
-            self._highs.addRows(
-                n_rows,
-                rhs,
-                np.full(n_rows, np.inf),
-                len(rows),
-                starts,
-                columns.astype(np.int32),
-                matrix[rows, columns],
-            )
-        )
+        starts = np.searchsorted(rows, np.arange(n_rows))
+        _add_rows(self._highs, rhs, starts, columns, matrix[rows, columns])
 
     def minimize(self, cost: Floats) -> Floats | None:
         """Find an optimal point, or None if the cost is unbounded below."""
@@ -125,27 +123,20 @@ class HittingSets:
         _check(self._highs.addVars(n, np.zeros(n), np.ones(n)))
         _check(self._highs.changeColsCost(n, items, costs))
         _check(self._highs.changeColsIntegrality(n, items, np.ones(n, np.uint8)))
-        m = len(leads)
-        pairs = np.column_stack([leads, leads + 1]).ravel().astype(np.int32)
-        starts = 2 * np.arange(m, dtype=np.int32)
-        _check(
-            self._highs.addRows(
-                m, np.zeros(m), np.full(m, np.inf), 2 * m, starts, pairs, np.tile([-1.0, 1.0], m)
-            )
-        )
+        m, pairs = len(leads), np.column_stack([leads, leads + 1]).ravel()
+        _add_rows(self._highs, np.zeros(m), 2 * np.arange(m), pairs, np.tile([-1.0, 1.0], m))
 
     def require(self, items: Ints) -> None:
         """Require at least one of these items."""
-        _check(
-            self._highs.addRow(1, np.inf, len(items), items.astype(np.int32), np.ones(len(items)))
-        )
+        self._limit_count(items, 1, np.inf)
 
     def forbid(self, items: Ints) -> None:
         """Rule out choosing all of these items."""
+        self._limit_count(items, -np.inf, len(items) - 1)
+
+    def _limit_count(self, items: Ints, least: float, most: float) -> None:
         ones = np.ones(len(items))
-        _check(
-            self._highs.addRow(-np.inf, len(items) - 1, len(items), items.astype(np.int32), ones)
-        )
+        _check(self._highs.addRow(least, most, len(items), items.astype(np.int32), ones))
 
     def solve(self, seconds: float) -> tuple[Bools | None, float]:
         """Find the cheapest set, if there is one and time allows, and a lower bound on its cost."""
