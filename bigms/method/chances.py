@@ -46,8 +46,8 @@ class Flexible(Basis):
     def chances(self, targets: Targets) -> Floats:
         """Give each target's CHANCES. Shape: 3 × targets."""
         found = self.estimates(targets)
-        limits = np.where(found.is_unseen, np.nan, self.band.chance_limits(found))
-        return np.vstack([found.chance, limits])
+        limits = scipy.special.expit(self.band.limits(found) + scipy.special.logit(self.band.tau))
+        return np.vstack([found.chance, np.where(found.is_unseen, np.nan, limits)])
 
 
 def flexible_bands(

@@ -72,11 +72,6 @@ class FlexibleBand:
         lower, upper = index - margin - max(self.shift, 0), index + margin - min(self.shift, 0)
         return np.where(is_open, -np.inf, lower), np.where(is_open, np.inf, upper)
 
-    def chance_limits(self, estimates: Estimates) -> tuple[Floats, Floats]:
-        """Give the band around the chance."""
-        lower, upper = scipy.special.expit(self.limits(estimates) + scipy.special.logit(self.tau))
-        return lower, upper
-
     def signs(self, estimates: Estimates) -> Ints:
         """Give 1 above τ, −1 below it, and 0 where the band holds τ."""
         lower, upper = self.limits(estimates)
@@ -113,17 +108,8 @@ class FlexibleFit:
         none, basis = np.zeros(0), Basis([], np.zeros((0, 2), int))
         people = People(np.zeros((0, 0)), none, np.zeros(0, int))
         roughness = Roughness(none, none, none, none, none)
-        return cls(
-            basis,
-            none,
-            np.zeros((0, 0)),
-            0.0,
-            [],
-            roughness,
-            Calibration(none, none, none, none),
-            people,
-            reason,
-        )
+        calibration = Calibration(none, none, none, none)
+        return cls(basis, none, np.zeros((0, 0)), 0.0, [], roughness, calibration, people, reason)
 
     @property
     def variables(self) -> list[str]:
@@ -136,9 +122,7 @@ class FlexibleFit:
         is_outside, is_thin = np.zeros((2, values.height), bool)
         if self.failure:
             return Estimates(log_odds, variance, ~is_thin, is_outside, is_thin)
-        positions = self.basis.locate(values)
-        is_unseen = np.isnan(positions.sum(axis=0))
-        positions[:, is_unseen] = 0
+        positions, is_unseen = self.basis.locate(values)
         for rows, columns in self.basis.slices(positions):
             log_odds[rows] = columns.times(self.coefficients)
             variance[rows] = columns.variances(self.covariance)

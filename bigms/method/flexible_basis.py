@@ -17,7 +17,7 @@ import polars as pl
 import scipy
 
 from bigms.method import flexible_loops as loops
-from bigms.runtime.arrays import Floats, Ints
+from bigms.runtime.arrays import Bools, Floats, Ints
 
 _TAIL_RANKS = [0, 0.002, 0.01, 0.99, 0.998, 1]
 _LARGEST, _FEWEST_FOR_DETAIL = 1e300, 1_500
@@ -61,16 +61,11 @@ class Variable:
             )
             return cls(pl.Series(values.name, knots), True, features)
         distinct = distinct.sort("weight", "ones", "value", descending=True)
-        features = np.zeros((len(distinct), 0))
-        if 1 < len(distinct) <= _MOST_DENSE_LEVELS:
+        features, is_sparse = np.zeros((len(distinct), 0)), len(distinct) > _MOST_DENSE_LEVELS
+        if len(distinct) > 1 and not is_sparse:
             contrasts = scipy.linalg.helmert(len(distinct)).T
             features = _standardised(contrasts, distinct["weight"].to_numpy())
-        return cls(
-            distinct["value"].alias(values.name),
-            False,
-            features,
-            len(distinct) > _MOST_DENSE_LEVELS,
-        )
+        return cls(distinct["value"].alias(values.name), False, features, is_sparse)
 
     @property
     def name(self) -> str:
@@ -148,7 +143,7 @@ class Block(NamedTuple):
 class Basis:
     """The columns of a fit: the products of features, and then the sparse indicators.
 
-    Its methods take positions as `locate` gives them, with no NaN.
+    Its methods take positions as `locate` gives them.
     """
 
     variables: list[Variable]
@@ -172,9 +167,12 @@ class Basis:
         """This basis without its sparse columns."""
         return Basis([replace(v, is_sparse=False) for v in self.variables], self.factors)
 
-    def locate(self, values: pl.DataFrame) -> Floats:
-        """Find the rows' positions in each variable's table. Shape: variables × rows."""
-        return np.array([v.locate(values.get_column(v.name)) for v in self.variables])
+    def locate(self, values: pl.DataFrame) -> tuple[Floats, Bools]:
+        """Find the rows' positions (variables × rows), and mark the unseen rows, which get 0."""
+        positions = np.array([v.locate(values.get_column(v.name)) for v in self.variables])
+        is_unseen = np.isnan(positions.sum(axis=0))
+        positions[:, is_unseen] = 0
+        return positions, is_unseen
 
     @cached_property
     def layout(self) -> tuple[Floats, Ints, Ints, Ints]:

@@ -113,9 +113,7 @@ class Trial:
 
         If `cluster` also numbers them from 0, each gets its total score.
         """
-        basis, positions = self.basis, self.basis.locate(values)
-        is_unseen = np.isnan(positions.sum(axis=0))
-        positions[:, is_unseen] = 0
+        basis, (positions, is_unseen) = self.basis, self.basis.locate(values)
         weight = np.where(is_unseen, 0, weight * self.scale)
         bucket, n_buckets = _buckets(clusters, len(weight), _LOAD_BUCKETS)
         levels = {j: nearest(positions[j]) for j in basis.sparse_starts}

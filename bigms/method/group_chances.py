@@ -39,7 +39,6 @@ class GroupChances:
         parts = np.split(order, np.cumsum(np.bincount(group, minlength=len(self.fits))))
         for fit, coefficients, rows in zip(self.fits, self.coefficients, parts, strict=False):
             if len(rows) and not fit.failure:
-                positions = fit.basis.locate(values[rows])
-                is_seen = ~np.isnan(positions.sum(axis=0))
-                found[rows[is_seen]] = fit.basis.times(positions[:, is_seen], coefficients)
+                positions, is_unseen = fit.basis.locate(values[rows])
+                found[rows[~is_unseen]] = fit.basis.times(positions[:, ~is_unseen], coefficients)
         return found

@@ -41,9 +41,7 @@ def guesses(
     for group, rows, matrix in formulas.evaluate(values):
         log_odds = None
         if (curve := scenarios[0][group].flexible) and not curve.fit.failure:
-            positions = curve.fit.basis.locate(values[rows])
-            is_unseen = np.isnan(positions.sum(axis=0))
-            positions[:, is_unseen] = 0
+            positions, is_unseen = curve.fit.basis.locate(values[rows])
             log_odds = curve.fit.basis.times(positions, curve.fit.coefficients)
             log_odds[is_unseen] = np.nan
             chance[rows] = scipy.special.expit(log_odds)

@@ -116,7 +116,7 @@ def test_the_fit_and_its_variance_equal_a_plain_version():
 def test_sparse_and_dense_columns_equal_plain_ones(rows):
     rows = rows.with_columns(town=(pl.row_index() % 37).cast(str))
     basis = started(rows, ("age", "sex", "area", "town")).trial.basis
-    z, w, positions = matrix(basis, rows), rows["w"].to_numpy(), basis.locate(rows)
+    z, w, positions = matrix(basis, rows), rows["w"].to_numpy(), basis.locate(rows)[0]
     assert len(basis.sparse_starts) == 2
     columns, products = basis.columns(positions), np.zeros((z.shape[1],) * 2)
     np.testing.assert_allclose(columns.dense, z[:, : len(basis.factors)], atol=1e-12)
