@@ -89,13 +89,9 @@ class Band(Basis):
     @cached_property
     def root(self) -> Floats | None:
         """An R for which the ellipsoid is β̂ + R·u with |u| ≤ 1."""
-        covariance, df, d = (
-            self.boundary.covariance,
-            self.boundary.df,
-            len(self.boundary.coefficients),
-        )
-        if covariance is None:
+        if (covariance := self.boundary.covariance) is None:
             return None
+        df, d = self.boundary.df, len(covariance)
         critical = d * df / (df - d + 1) * scipy.special.fdtri(d, df - d + 1, 1 - self.alpha)
         sizes = np.sqrt(np.diag(covariance))
         values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
@@ -145,12 +141,9 @@ class Band(Basis):
             ends = np.array([lower, upper])
         elif sign and a < 0:
             # The ellipsoid reaches β₁ = 0, so one end is infinite. The roots have changed places.
-            ends[0] = np.where(
-                (sides > 0) & (b**2 > a * c) & (lower > 0) & (upper < 0), lower, ends[0]
-            )
-            ends[1] = np.where(
-                (sides < 0) & (b**2 > a * c) & (upper < 0) & (lower > 0), upper, ends[1]
-            )
+            has_gap = (b**2 > a * c) & (lower > 0) & (upper < 0)
+            ends[0] = np.where(has_gap & (sides > 0), lower, ends[0])
+            ends[1] = np.where(has_gap & (sides < 0), upper, ends[1])
             ends[:, ~others.any(axis=1)] = first[~others.any(axis=1)]
         ends[0] = np.where(sides > 0, ends[0].clip(0), np.where(ends[0] < 0, ends[0], -np.inf))
         ends[1] = np.where(sides < 0, ends[1].clip(max=0), np.where(ends[1] > 0, ends[1], np.inf))

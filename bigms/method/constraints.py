@@ -87,14 +87,11 @@ class Constraints:
         ends.
         """
         layers = regressors if regressors.ndim == 3 else regressors[None]
-        magnitudes = np.abs(np.where(np.isfinite(layers), layers, 0))
-        is_noise = (magnitudes < NEGLIGIBLE * magnitudes.max(axis=(0, 1), initial=0)) & np.isfinite(
-            layers
-        )
-        layers, floors = (
-            np.where(is_noise, 0.0, layers),
-            (magnitudes * is_noise).max(axis=(0, 1), initial=0),
-        )
+        is_finite = np.isfinite(layers)
+        magnitudes = np.abs(np.where(is_finite, layers, 0))
+        is_noise = is_finite & (magnitudes < NEGLIGIBLE * magnitudes.max(axis=(0, 1), initial=0))
+        layers = np.where(is_noise, 0.0, layers)
+        floors = (magnitudes * is_noise).max(axis=(0, 1), initial=0)
         sizes = np.array([_typical_size(column) for column in layers.T])
         scaled = layers / sizes
         rest = np.concatenate(scaled)[:, 1:]

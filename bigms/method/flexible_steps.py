@@ -55,10 +55,8 @@ class Unfinished:
 
     def after(self, evidence: Evidence) -> "Unfinished | FlexibleFit":
         """Take Newton's step."""
-        trial, sums = (
-            self.trial,
-            RowSums(*(np.mean(s, 0) for s in zip(*evidence.sums, strict=True))),
-        )
+        trial = self.trial
+        sums = RowSums(*(np.mean(s, 0) for s in zip(*evidence.sums, strict=True)))
         if self.n_passes == _MOST_PASSES:
             return FlexibleFit.failed("no convergence")
         hessian, further = symmetric(sums.hessian), replace(self, n_passes=self.n_passes + 1)

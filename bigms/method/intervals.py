@@ -74,9 +74,8 @@ def assumed_directions(model: Model, first_term: str) -> dict[str, int]:
             )
         else:
             directions[name] = _SIGNS[stated]
-    if (
-        n_unknown := [directions[name] for name in model.interval_columns].count(0)
-    ) > MAX_UNKNOWN_DIRECTIONS:
+    n_unknown = [directions[name] for name in model.interval_columns].count(0)
+    if n_unknown > MAX_UNKNOWN_DIRECTIONS:
         raise InputError(
             f"{n_unknown} directions are unknown, and the limit is {MAX_UNKNOWN_DIRECTIONS}.",
             'State some in model.directions, or use region = "flexible" with no bins.',

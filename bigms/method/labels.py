@@ -173,7 +173,10 @@ class Labeller:
     ) -> Iterator[Labelled]:
         """Label a batch in each scenario in turn."""
         n, group = values.height, self.formulas.groups_of(values)
-        parts, draws, cell = self._parts(values), self.draws(values), self._cells(values)
+        scorable = self.formulas.evaluate(values)
+        parts = [Part(g, rows, Targets(values[rows], matrix)) for g, rows, matrix in scorable]
+        draws = self.draws(values)
+        cell = self.own_cells.find(values) if self.own_cells else np.zeros(n, np.int8)
         log_odds, outside, anywhere = np.full(n, np.nan), np.zeros(n), self.ranges.outside(values)
         for number, rows, targets in parts:
             outside[rows] = anywhere[rows]
@@ -204,21 +207,12 @@ class Labeller:
                 totals[labelled.scenario] += labelled.weights
         return totals
 
-    def _parts(self, values: pl.DataFrame) -> list[Part]:
-        return [
-            Part(number, rows, Targets(values[rows], matrix))
-            for number, rows, matrix in self.formulas.evaluate(values)
-        ]
-
     def draws(self, values: pl.DataFrame) -> Floats | None:
         """Draw each target's number for the random rule; None under any other rule."""
         if self.decision.rule != "randomize":
             return None
-        names = (
-            [self.decision.id]
-            if self.decision.id
-            else sorted(self.formulas.regressors[0].variables)
-        )
+        variables = self.formulas.regressors[0].variables
+        names = [self.decision.id] if self.decision.id else sorted(variables)
         keys = [values.get_column(name) for name in names]
         if self.decision.id and keys[0].has_nulls():
             raise InputError(
@@ -237,7 +231,10 @@ class Labeller:
         weight: Floats | None,
     ) -> tuple[dict[str, Any], Ints, Floats]:
         """One scenario's result columns, counts and weights."""
-        n, cell_signs = len(group), self._cell_signs(fits, cell)
+        n = len(group)
+        cell_signs: Ints = np.zeros(n, np.int8)
+        if self.own_cells:
+            cell_signs = self.own_cells.signs(np.concatenate([f.cell_signs for f in fits]))[cell]
         ends, estimate = np.full((2, n), np.nan), np.full(n, np.nan)
         is_contradicted, is_withdrawn = np.zeros((2, n), bool)
         weights = np.zeros((len(fits), len(SHARES)))
@@ -252,12 +249,10 @@ class Labeller:
             basis[rows], is_contradicted[rows] = found.basis, found.is_contradicted
             ends[:, rows] = _shown_ends(fit, targets, found)
             if weight is not None:
-                weights[number] = _weights(fit, found, weight[rows], self.decision, drawn)
+                weights[number] = _weights(found, labels[rows], reasons[rows], weight[rows])
             if fit.flexible:
-                chances[:, rows], is_withdrawn[rows] = (
-                    fit.flexible.chances(targets),
-                    found.is_withdrawn,
-                )
+                chances[:, rows] = fit.flexible.chances(targets)
+                is_withdrawn[rows] = found.is_withdrawn
             curve = fit.flexible.estimates(targets).log_odds if fit.flexible else None
             estimate[rows] = index_of(fit, targets.matrix, curve)
         means = self.own_cells.means[cell] if self.own_cells else np.nan
@@ -275,24 +270,10 @@ class Labeller:
         if fits[0].flexible:
             columns |= dict(zip(CHANCES, chances, strict=True)) | {"is_withdrawn": is_withdrawn}
         is_straddling = (reasons != _BOUNDS) & (reasons < _REJECTED)
-        masks = (labels == 1, labels == 0, reasons == _ABSTAIN, reasons == _UNSCORABLE)
-        chosen = (
-            *(group[mask] for mask in masks),
-            group,
-            group[is_straddling],
-            group[is_contradicted],
-            group[is_withdrawn],
-        )
-        counts = np.column_stack([np.bincount(c, minlength=len(fits) + 1) for c in chosen])
+        outcomes = labels == 1, labels == 0, reasons == _ABSTAIN, reasons == _UNSCORABLE
+        chosen = *outcomes, slice(None), is_straddling, is_contradicted, is_withdrawn
+        counts = np.column_stack([np.bincount(group[c], minlength=len(fits) + 1) for c in chosen])
         return columns, counts, weights
-
-    def _cells(self, values: pl.DataFrame) -> Ints:
-        return self.own_cells.find(values) if self.own_cells else np.zeros(values.height, np.int8)
-
-    def _cell_signs(self, fits: list[Fit], cell: Ints) -> Ints:
-        if not self.own_cells:
-            return np.zeros(len(cell), np.int8)
-        return self.own_cells.signs(np.concatenate([fit.cell_signs for fit in fits]))[cell]
 
     def _breakdowns(self, n: int, parts: list[Part], fits: list[Fit]) -> Floats:
         found = np.full(n, np.nan)
@@ -333,11 +314,8 @@ def _shown_ends(fit: Fit, targets: Targets, found: Findings) -> Floats:
     return np.where(found.is_withdrawn | (found.basis == _BY_FLEXIBLE), by_side, ends)
 
 
-def _weights(
-    fit: Fit, found: Findings, weight: Floats, decision: Decision, draws: Floats | None
-) -> Floats:
+def _weights(found: Findings, labels: Ints, reasons: Ints, weight: Floats) -> Floats:
     """The weight behind each of SHARES."""
-    labels, reasons = _decided(fit, found.side, decision, draws)
     by_label = np.bincount(np.where(reasons == _REJECTED, 3, labels + 1), weight, 4)[:3]
     by_basis = np.bincount(found.basis, weight, _NO_BASIS + 1)[:-1]
     return np.array(
@@ -374,5 +352,6 @@ def weigh_cells(group: Group, fits: list[Fit], job: Job) -> list[Floats]:
             key = fit.solution.problem, False
             targets.shared(Bounds.name, key, lambda: cell_bounds(group, polytopes))
         found = grade(fit, targets, fit.cell_signs)
-        shares.append(_weights(fit, found, group.moments.weight, job.decision, draws))
+        labels, reasons = _decided(fit, found.side, job.decision, draws)
+        shares.append(_weights(found, labels, reasons, group.moments.weight))
     return shares

@@ -89,15 +89,11 @@ class Rules:
         for some in self._slices(values):
             for number, columns, *_ in self.labeller.label(values[some], self.cases):
                 labels[number, some] = columns["label"].fill_null(OPEN).to_numpy()
-                index[number, some], chance[some] = (
-                    columns["index_estimate"],
-                    columns.get(CHANCE, np.nan),
-                )
+                index[number, some] = columns["index_estimate"]
+                chance[some] = columns.get(CHANCE, np.nan)
             is_unscorable[some] = (columns["reason"] == "unscorable").to_numpy()
-        scores, group = (
-            self._scores(values, index, chance),
-            self.labeller.formulas.groups_of(values),
-        )
+        scores = self._scores(values, index, chance)
+        group = self.labeller.formulas.groups_of(values)
         decisions: Verdicts = {"group": group, "is_unscorable": is_unscorable, **scores}
         for number, fits in enumerate(self.scenarios):
             decisions[number, "label"] = labels[number].astype(np.int8)
