@@ -16,7 +16,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import FunctionType
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 import numpy as np
 
@@ -28,7 +28,7 @@ Kind = tuple[str, int, bool] | None
 """An array's type, its number of axes, and whether it is written; None for an integer."""
 # Interpreting the first number of steps takes as long as linking. Compiling waits for the second.
 _WORTH_LINKING, _WORTH_COMPILING, _steps_taken = 40_000, 1_000_000, 0.0
-_LINKING = threading.Lock()
+_LINKING, _OWN_SOURCE = threading.Lock(), Path(__file__).read_bytes()
 _COMPILING = "Compiling bigms's loops for this machine. That takes some seconds, and is done once."
 _UNKEPT = "The compiled loops cannot be kept. Set XDG_CACHE_HOME to a folder that can be written."
 
@@ -48,7 +48,10 @@ def kernel(
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        are_changed = [name in changed for name in inspect.signature(function).parameters]
+        are_changed = tuple(name in changed for name in inspect.signature(function).parameters)
+        # Read now, since an upgrade may replace the files while this process runs.
+        source = Path(function.__code__.co_filename).read_bytes() + _OWN_SOURCE
+        loop = _Loop(function, are_changed, may_reorder, source)
 
         @functools.wraps(function)
         def call(*args: Any, **_: Any) -> T:
@@ -56,7 +59,7 @@ def kernel(
             _steps_taken += steps(*args)
             if _steps_taken > _WORTH_LINKING:
                 with suppress(_NotCompiled):
-                    return cast(T, _call_compiled(function, may_reorder, args, are_changed))
+                    return cast(T, _call_compiled(loop, args))
             # Hashes overflow on purpose. A sum that does is refused once it is known.
             with np.errstate(all="ignore"):
                 return cast(Callable[..., T], function)(*args)
@@ -70,16 +73,22 @@ class _NotCompiled(Exception):
     """No code is kept for a kernel, and the work so far does not repay compiling it."""
 
 
-def _call_compiled(
-    function: Callable[..., Any], may_reorder: bool, args: tuple[Any, ...], are_changed: list[bool]
-) -> int:
+class _Loop(NamedTuple):
+    function: Callable[..., Any]
+    are_changed: tuple[bool, ...]
+    may_reorder: bool
+    source: bytes
+
+
+def _call_compiled(loop: _Loop, args: tuple[Any, ...]) -> int:
     # The slots for the result, and for an exception.
     slots, held = (ctypes.c_int64 * 2)(), []
     words, kinds = [ctypes.addressof(slots), ctypes.addressof(slots) + 8], list[Kind]()
-    for value, is_changed in zip(args, are_changed, strict=True):
+    for value, is_changed in zip(args, loop.are_changed, strict=True):
         if isinstance(value, np.ndarray):
             held.append(array := np.require(value, requirements=["C", "A"]))
-            assert not is_changed or (array is value and value.flags.writeable)
+            if is_changed and not (array is value and value.flags.writeable):
+                raise ValueError("A kernel writes only to contiguous arrays that can be written.")
             kinds.append((array.dtype.str, array.ndim, is_changed))
             # No owner counts references to it, hence the two null pointers.
             words += 0, 0, array.size, array.itemsize, array.ctypes.data
@@ -88,26 +97,23 @@ def _call_compiled(
             kinds.append(None)
             words.append(value)
     with _LINKING:
-        run, _ = _linked(function, may_reorder, tuple(kinds), len(words))
+        run, _ = _linked(loop, tuple(kinds), len(words))
     if run(*words) not in (0, -2):
-        raise IndexError(f"The kernel {function.__name__} went out of bounds.")
+        raise IndexError(f"The kernel {loop.function.__name__} went out of bounds.")
     return int(slots[0])
 
 
 @functools.cache
-def _linked(
-    function: Callable[..., Any], may_reorder: bool, kinds: tuple[Kind, ...], n_words: int
-) -> tuple[Callable[..., int], Any]:
+def _linked(loop: _Loop, kinds: tuple[Kind, ...], n_words: int) -> tuple[Callable[..., int], Any]:
     """Load a kernel's code, and return it with the engine that has to outlive it."""
     import llvmlite.binding as llvm
 
-    constants = [item for item in function.__globals__.items() if isinstance(item[1], int | float)]
-    about: list[Any] = [function.__name__, kinds, constants]
+    names = loop.function.__globals__
+    constants = [item for item in names.items() if isinstance(item[1], int | float)]
+    about: list[Any] = [loop.function.__name__, kinds, constants]
     about += _processor(), llvm.llvm_version_info, os.environ.get("NUMBA_BOUNDSCHECK")
-    key = hashlib.sha256(repr(about).encode())
-    for source in (function.__code__.co_filename, __file__):
-        key.update(Path(source).read_bytes())
-    code = _kept(key.hexdigest(), lambda: _compile(function, may_reorder, kinds, n_words))
+    key = hashlib.sha256(loop.source + repr(about).encode()).hexdigest()
+    code = _kept(key, lambda: _compile(loop.function, loop.may_reorder, kinds, n_words))
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

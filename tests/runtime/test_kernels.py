@@ -45,7 +45,7 @@ def test_the_tests_would_see_an_index_out_of_range():
 
 
 def test_writes_never_go_to_a_copy():
-    with pytest.raises(AssertionError):
+    with pytest.raises(ValueError, match="contiguous"):
         spread(np.ones((2, 3)), 0, np.zeros((2, 3)).T)
 
 
@@ -59,12 +59,14 @@ def test_a_user_with_no_home_can_still_run(monkeypatch):
 
 @pytest.mark.slow
 def test_loops_compile_once_and_again_only_if_their_code_is_damaged_or_outdated(tmp_path):
-    def run(step=0, cache=tmp_path / "cache"):
+    def run(step=0, added=0, cache=tmp_path / "cache"):
         (tmp_path / "setting.py").write_text(f"STEP = {step}")
         command, env = [sys.executable, "-B", script], os.environ | {"XDG_CACHE_HOME": str(cache)}
         done = subprocess.run(command, env=env, capture_output=True, text=True)
         loaded = ["llvmlite", "numba"] if done.stderr else ["llvmlite"]
-        assert done.stdout == f"{9 + step} [] {10**6 + step} {loaded}\n", done.stderr
+        assert done.stdout == f"{9 + step + added} [] {10**6 + step + added} {loaded}\n", (
+            done.stderr
+        )
         return done.stderr
 
     (script := tmp_path / "loop.py").write_text(LOOP)
@@ -75,5 +77,10 @@ def test_loops_compile_once_and_again_only_if_their_code_is_damaged_or_outdated(
     assert "done once" in run()
     assert run() == ""
     assert "done once" in run(step=1)
+    # The first of these is upgraded as it runs, and must leave nothing under the new code's name.
+    newer = LOOP.replace("+ STEP", "+ 2")
+    script.write_text(LOOP.replace("loaded =", f"open(__file__, 'w').write({newer!r})\nloaded ="))
+    assert "done once" in run()
+    assert "done once" in run(added=2)
     # A file in the place of the folder stops even root.
-    assert "XDG_CACHE_HOME" in run(cache=script)
+    assert "XDG_CACHE_HOME" in run(added=2, cache=script)
