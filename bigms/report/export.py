@@ -9,7 +9,7 @@ import polars as pl
 
 from bigms.report.export_rows import listed_rows, table_note
 from bigms.report.reading import FolderView
-from bigms.report.wording import term_text
+from bigms.report.wording import term_text, varying_settings
 from bigms.results.saved import Saved
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import printable, suggest
@@ -86,7 +86,7 @@ def _tabular(rows: list[list[str]], sides: str, is_long: bool) -> str:
 
 def _cells(folder: FolderView, scenario: int | None, digits: int) -> list[list[str]]:
     record, table = folder.record, folder.scenarios
-    varying = [name for name in _SYMBOLS if table[name].n_unique() > 1]
+    varying = varying_settings(table)
     positions = [k for k, number in enumerate(table["scenario"]) if scenario in (None, number)]
     if not 0 < len(positions) <= _MOST_COLUMNS:
         raise InputError(

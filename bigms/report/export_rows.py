@@ -11,12 +11,20 @@ from bigms.method.scenarios import require_scenario
 from bigms.report.listings import Column, Kind, cell_columns, fit_columns, target_columns
 from bigms.report.reading import FitView, FolderView
 from bigms.report.summary import stacking
-from bigms.report.wording import in_words, number, percent, rule_for_open
+from bigms.report.wording import (
+    SETTING_NAMES,
+    in_words,
+    number,
+    percent,
+    rule_for_open,
+    setting_text,
+    varying_settings,
+)
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import count
 
 MOST_ROWS = 2_000
-_SETTINGS = {"tau": "τ", "alpha": "α", "epsilon": "ε", "region": "Region", "design": "Design"}
+_HEADINGS = SETTING_NAMES | {"region": "Region", "design": "Design"}
 _KEYS = {
     "coefficients": "Bounds are in units of the first term.",
     "targets": "Bounds are on the index, not on the chance.",
@@ -42,7 +50,7 @@ def listed_rows(
             f"The table would have {total:,} rows, and takes 1 to {MOST_ROWS:,}.",
             f"Name one scenario, refit with fewer targets, or use Result.{table}.",
         )
-    varying = [name for name in _SETTINGS if chosen[name].n_unique() > 1]
+    varying = varying_settings(chosen)
     first, results = (scenario or 0) * folder.n_groups, fit_columns(folder, has_counts=False)
     kinds: dict[_Key, None] = {}
     blocks = []
@@ -85,13 +93,10 @@ def _chosen(folder: FolderView, scenario: int | None) -> pl.DataFrame:
 
 def _names(fit: FitView, varying: list[str], has_status: bool, n: int) -> Iterator[Column]:
     """The columns that say which fit some rows belong to."""
-    texts = [*fit.group_levels.items(), *((_SETTINGS[s], _setting(fit.row[s])) for s in varying)]
-    for name, text in texts + [("Status", fit.row["status"])] * has_status:
+    settings = [(_HEADINGS[name], setting_text(fit.row[name])) for name in varying]
+    status = [("Status", fit.row["status"])] * has_status
+    for name, text in [*fit.group_levels.items(), *settings, *status]:
         yield Column(name, "text", pl.Series([text] * n, dtype=pl.String))
-
-
-def _setting(value: float | str) -> str:
-    return value if isinstance(value, str) else number(value, 6)
 
 
 def _text(kind: Kind, value: str | float | None, digits: int) -> str:
@@ -117,8 +122,8 @@ def table_note(folder: FolderView, table: str, scenario: int | None) -> str:
     def values(name: str) -> str:
         found = chosen[name].unique(maintain_order=True)
         if len(found) > 6:
-            return f"{_setting(found.sort()[0])} to {_setting(found.sort()[-1])}"
-        return in_words([*map(_setting, found)])
+            return f"{setting_text(found.sort()[0])} to {setting_text(found.sort()[-1])}"
+        return in_words([*map(setting_text, found)])
 
     sentences = [
         f"Note. Outcome: {data.outcome_text}. Index: {record.job.model.index}.",

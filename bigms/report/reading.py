@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, get_args
@@ -24,12 +24,13 @@ from bigms.report.respondents import Covariate, Respondents
 from bigms.report.summary import basis_shares
 from bigms.report.verdicts import TargetVerdicts, comparable, opened, read_targets, spread
 from bigms.report.wording import (
+    SETTING_NAMES,
     Verdict,
     cell_levels,
     clipped,
     equations,
-    number,
     setting_percent,
+    setting_text,
     share_names,
     whole_shares,
 )
@@ -51,7 +52,6 @@ from bigms.runtime.text import level_text
 
 MOST_TARGETS = 1_200_000
 _MOST_READ_WHOLE = 50_000
-_SETTINGS = {"tau": "τ", "alpha": "α", "epsilon": "ε", "region": "region", "design": "design"}
 
 
 class FolderView:
@@ -93,12 +93,12 @@ class FolderView:
     @cached_property
     def varying(self) -> list[str]:
         """The settings that tell the scenarios apart."""
-        return [name for name in _SETTINGS if len(getattr(self.record.job.inference, name)) > 1]
+        return [name for name in SETTING_NAMES if len(getattr(self.record.job.inference, name)) > 1]
 
     @cached_property
     def fixed(self) -> list[str]:
         """The settings that all fits share."""
-        return [name for name in _SETTINGS if self.scenarios[name].n_unique() == 1]
+        return [name for name in SETTING_NAMES if self.scenarios[name].n_unique() == 1]
 
     @cached_property
     def covariates(self) -> list[str]:
@@ -349,14 +349,10 @@ class FitView:
         """Its group's name."""
         return equations(self.group_levels)
 
-    def settings(self, names: Sequence[str] = tuple(_SETTINGS)) -> str:
+    def settings(self, names: Iterable[str] = SETTING_NAMES) -> str:
         """Write the named settings, each with its value."""
-        texts = []
-        for name in names:
-            value, word = self.row[name], _SETTINGS[name]
-            text = self.threshold if name == "tau" else value
-            texts.append(f"{word} = {_short(text)}")
-        return ", ".join(texts)
+        values = self.row | {"tau": self.threshold}
+        return ", ".join(f"{SETTING_NAMES[name]} = {setting_text(values[name])}" for name in names)
 
     @cached_property
     def title(self) -> str:
@@ -368,7 +364,7 @@ class FitView:
     @property
     def scenario_title(self) -> str:
         """The scenario's number and what sets it apart, for all its groups."""
-        text = self.settings(self.folder.varying or tuple(_SETTINGS))
+        text = self.settings(self.folder.varying or SETTING_NAMES)
         taus = self.folder.scenarios["tau"].slice(self.position, self.folder.n_groups)
         if taus.n_unique() > 1:
             text = text.replace(f"τ = {self.threshold}", "τ = each group's mean")
@@ -521,10 +517,6 @@ class FitView:
             values = table.get_column(name)
             table = table[np.flatnonzero((values == self.row[name]).to_numpy())]
         return table
-
-
-def _short(value: float | str) -> str:
-    return value if isinstance(value, str) else number(value, 6)
 
 
 def _may_hold(file: pyarrow.parquet.ParquetFile, row_group: int, scenario: int) -> bool:

@@ -13,6 +13,7 @@ from bigms.method.chances import Flexible
 from bigms.method.decisions import never_abstains
 from bigms.method.fits import Fitted
 from bigms.method.scenarios import BASES, REGIONS, Scenario, bases_of
+from bigms.report.wording import SETTING_NAMES
 from bigms.results.manifest import Manifest, Row, group_of, rows_of_fit
 from bigms.results.scoring import Account
 from bigms.results.tables import result_name
@@ -29,7 +30,6 @@ from bigms.survey.screen import describe_left_out
 
 _MOST_IN_FULL, _MOST_LISTED, _MOST_TERMS, _MOST_ADVICE = 4, 40, 25, 3
 _WIDTH = 100
-_SETTINGS = ("tau", "alpha", "epsilon", "region", "design")
 _BY_RULE = "The decision rule labels the targets that the bounds leave open: see the column reason."
 _ROWS = {
     "one": "1, above tau",
@@ -234,8 +234,8 @@ def _about_flexible(record: Manifest, rows: Sequence[Row]) -> Iterator[str]:
 
 def _many_fits(record: Manifest, rows: Sequence[Row], coefficients: pl.DataFrame) -> Iterator[str]:
     by, value_labels = record.job.model.by, record.columns.value_labels
-    varying = [name for name in _SETTINGS if len({row[name] for row in rows}) > 1]
-    fixed = _settings(rows[0], (name for name in _SETTINGS if name not in varying))
+    varying = [name for name in SETTING_NAMES if len({row[name] for row in rows}) > 1]
+    fixed = _settings(rows[0], (name for name in SETTING_NAMES if name not in varying))
     yield f"{len(rows):,} {'fits' if by else 'scenarios'}{fixed and f', all with {fixed}'}."
     yield "Targets under each label, with the share of the population:"
     yield ""
@@ -307,7 +307,7 @@ def scenario_line(fitted: Fitted, scenario: Scenario, for_one_group: bool = True
     return f"Scenario {scenario.scenario}{f' (of 0 to {n - 1})' * (n > 1)}: {_settings(settings)}"
 
 
-def _settings(row: Row, names: Iterable[str] = _SETTINGS) -> str:
+def _settings(row: Row, names: Iterable[str] = SETTING_NAMES) -> str:
     return ", ".join(f"{name} = {_short(row[name])}" for name in names)
 
 

@@ -11,6 +11,7 @@ from bigms.method.fits import Fit, Fitted, fit_scenarios, run_in_turn
 from bigms.method.groups import make_groups
 from bigms.method.labels import SHARES, weigh_cells
 from bigms.method.scenarios import REGIONS
+from bigms.report.wording import SETTING_NAMES
 from bigms.runtime.errors import InputError
 
 # A trial costs what a small fit does, so a run makes few, and none on many cells.
@@ -55,9 +56,7 @@ class Trials:
         fitted, group = self.fitted, self.fitted.groups[fit.group]
         job, row = fitted.job, fit.scenario.row
         keys: dict[str, dict[str, Any]] = {"model": {"on_conflict": "report"}}
-        keys["inference"] = {
-            key: [row[key]] for key in ("tau", "alpha", "epsilon", "region", "design")
-        }
+        keys["inference"] = {key: [row[key]] for key in SETTING_NAMES}
         if fit.scenario.tau_error:
             keys["inference"]["tau"] = ["mean"]
         is_listed = change.section == "inference"

@@ -16,6 +16,7 @@ from bigms.results.manifest import Manifest
 from bigms.runtime.arrays import Floats
 from bigms.runtime.text import describe_term, level_text, printable
 
+SETTING_NAMES = {"tau": "τ", "alpha": "α", "epsilon": "ε", "region": "region", "design": "design"}
 _LONGEST_VALUE = 60
 
 
@@ -48,6 +49,16 @@ def percent(share: float) -> str:
 def setting_percent(share: float) -> str:
     """Format a threshold or confidence level, with the digits that it needs."""
     return f"{100 * share:.{10 if share > 0.999 else 4}g}%"
+
+
+def setting_text(value: float | str) -> str:
+    """Format the value of a setting."""
+    return value if isinstance(value, str) else number(value, 6)
+
+
+def varying_settings(scenarios: pl.DataFrame) -> list[str]:
+    """List the settings in which these rows of the scenarios table differ."""
+    return [name for name in SETTING_NAMES if scenarios[name].n_unique() > 1]
 
 
 def in_words(items: Sequence[str]) -> str:
