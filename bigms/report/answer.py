@@ -10,13 +10,7 @@ from bigms.report.advice import WITHDREW
 from bigms.report.markup import Content, Html, join, table, tag
 from bigms.report.reading import FitView, FolderView
 from bigms.report.remedies import after_rejection
-from bigms.report.summary import (
-    basis_shares,
-    describe_directions,
-    n_extrapolated,
-    promise,
-    stacking,
-)
+from bigms.report.summary import basis_shares, describe_directions, promise, result_in, stacking
 from bigms.report.who import Finder, Line
 from bigms.report.wording import (
     LOOKS,
@@ -141,12 +135,6 @@ def _steps(advice: str) -> tuple[str, Html]:
     return clipped(" ".join(cause), 600), tag("ol", items, class_="steps")
 
 
-def _assumptions(fit: FitView) -> list[str]:
-    model, epsilon = fit.record.job.model, fit.row["epsilon"]
-    limits = ["the job's limits on the coefficients"] * bool(model.box or model.bounds)
-    return limits + [f"the margin ε = {number(epsilon)}"] * (epsilon > 0)
-
-
 def _relaxation(fit: FitView) -> Html:
     row = fit.row
     return _notice(
@@ -242,16 +230,18 @@ def _card(finder: Finder, lines: list[Line], left: float, rough: Line | None) ->
 def _promise(fit: FitView) -> str:
     if not fit.region.has_level:
         return "These labels allow nothing for sampling error. Another sample could change them."
-    level, job = setting_percent(1 - fit.row["alpha"]), fit.record.job
     if fit.is_flexible:
         return promise(fit.record, fit.row["alpha"])
     if fit.row["status"] == "relaxed":
         return ""
-    assumed = in_words(["the model", *_assumptions(fit)])
-    condition = f"If {assumed} {'hold' if _assumptions(fit) else 'holds'}, bigms"
+    model, epsilon, assumed = fit.record.job.model, fit.row["epsilon"], ["the model"]
+    assumed += ["the job's limits on the coefficients"] * bool(model.box or model.bounds)
+    assumed += [f"the margin ε = {number(epsilon)}"] * (epsilon > 0)
+    condition = f"If {in_words(assumed)} {'hold' if len(assumed) > 1 else 'holds'}, bigms"
+    where = "in this group " * bool(model.by)
     return (
-        f"{'bigms' if fit.is_rejected else condition} aims at {level} confidence that all findings "
-        f"of above and below {'in this group ' * bool(job.model.by)}are right together."
+        f"{'bigms' if fit.is_rejected else condition} aims at {fit.confidence} confidence that all "
+        f"findings of above and below {where}are right together."
     )
 
 
@@ -263,7 +253,8 @@ def _withdrawals(fit: FitView) -> Html | None:
         return _notice("These labels are unchecked.", "Where the boundary bends, they are wrong.")
     first = (fit.advice or "").partition("\n")[0]
     if not first.startswith(WITHDREW):
-        first = f"{WITHDREW} {percent(fit.result('share_withdrawn'))} of the population."
+        share = result_in(fit.record, fit.row, "share_withdrawn")
+        first = f"{WITHDREW} {percent(share)} of the population."
     return tag(
         "p", "Each label was checked against a fit that can bend. ", first, class_="withdrawn"
     )
@@ -322,14 +313,13 @@ def _cautions(fit: FitView) -> Iterator[str]:
         "far, predict any one person's outcome, or show a cause. Open means that the data fit "
         f"both sides, not that the chance is near {fit.threshold}."
     )
-    if n := n_extrapolated(fit.record, row):
+    if n := result_in(fit.record, row, "n_extrapolated"):
         yield (
             f"Outside the range of the survey's rows: {count(n, 'target')}. A label there rests "
             "on the index holding where nobody was surveyed."
         )
     if fit.region.level_caution and not fit.is_flexible and row["status"] == "ok":
-        level = setting_percent(1 - row["alpha"])
-        yield f"The confidence level is {level}. {fit.region.level_caution}"
+        yield f"The confidence level is {fit.confidence}. {fit.region.level_caution}"
     if row["status"] == "ok" and row["model_p_value"] is not None:
         yield (
             f"The cells do not reject the model{_test(fit)}. A large p is no evidence that it "

@@ -20,7 +20,7 @@ from bigms.report.charts import (
 )
 from bigms.report.reading import FitView
 from bigms.report.rule import blurred_coefficients
-from bigms.report.wording import bound, number, setting_percent, term_text
+from bigms.report.wording import bound, number, term_text
 
 _TITLE, _MOST_TERMS = "Coefficients", 40
 _LOGIT_COLOUR = "#007a5a"
@@ -135,7 +135,7 @@ def _logit(fit: FitView, terms: list[TermBounds], shift: float) -> Iterator[Spec
         yield {
             "type": "scatter",
             "mode": "markers",
-            "name": f"Logit, with its {setting_percent(1 - fit.row['alpha'])} interval",
+            "name": f"Logit, with its {fit.confidence} interval",
             "x": [estimate for _, estimate, _ in marked],
             "y": [row for row, *_ in marked],
             "marker": {"symbol": "diamond", "size": 8, "color": _LOGIT_COLOUR},

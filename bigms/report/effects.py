@@ -33,10 +33,10 @@ class Effect(NamedTuple):
 
 def _effects(fit: FitView) -> dict[str, list[Effect]]:
     """Those that may be shown, by variable, the strongest first."""
-    if fit.folder.effects is None:
+    if not fit.folder.saved.files_of(EFFECTS):
         return {}
     record, found = fit.record, dict[str, list[Effect]]()
-    rows = fit.rows_of(fit.folder.effects).filter(alpha=fit.row["alpha"])
+    rows = fit.rows_in(EFFECTS, "alpha")
     names = [result_name(name, record.job.model.by) for name in EFFECTS.results]
     levels = {n: {level_text(v): v for v in c.levels[:5000]} for n, c in fit.covariates.items()}
     for name, text, *chances in rows.select(names).drop_nulls().iter_rows():

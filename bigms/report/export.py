@@ -11,6 +11,7 @@ from bigms.report.export_rows import listed_rows, table_note
 from bigms.report.reading import FolderView
 from bigms.report.wording import term_text, varying_settings
 from bigms.results.saved import Saved
+from bigms.results.tables import LOGIT
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import printable, suggest
 
@@ -115,7 +116,7 @@ def _cells(folder: FolderView, scenario: int | None, digits: int) -> list[list[s
         status = "" if row["status"] == "ok" else f" ({row['status']})"
         columns.append((heading + status, texts(fit.coefficients, fit.estimates)))
         if record.job.model.logit:
-            rows = fit.rows_of(folder.logit).filter(tau=row["tau"], alpha=row["alpha"])
+            rows = fit.rows_in(LOGIT, "tau", "alpha")
             levels = [part for name, part in parts.items() if name in rows.columns]
             estimates = dict(rows.select("term", "estimate").rows())
             logits[", ".join(filter(None, ["Logit", fit.group, *levels]))] = texts(rows, estimates)

@@ -40,13 +40,12 @@ from bigms.results.tables import (
     BOUNDARIES,
     CELLS,
     COEFFICIENTS,
-    EFFECTS,
     LOGIT,
     SCENARIOS,
     Layout,
     result_name,
 )
-from bigms.runtime.arrays import Floats, Ints
+from bigms.runtime.arrays import Bools, Floats, Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import level_text
 
@@ -63,6 +62,7 @@ class FolderView:
     def __init__(self, saved: Saved, floor: int = 0) -> None:
         self.saved, self.record, self.floor = saved, saved.manifest, floor
         self._tables: dict[str, tuple[Sequence[int], pl.DataFrame]] = {}
+        self._whole: dict[str, pl.DataFrame] = {}
         self._targets: tuple[int, TargetVerdicts, Ints] | None = None
         self._cells_of_targets: Floats | None = None
         self.term_tables: dict[str, list[Any]] = {}
@@ -106,15 +106,11 @@ class FolderView:
         names = self.saved.index.variables
         return [name for name in names if name not in self.record.job.model.by] or names
 
-    @cached_property
-    def logit(self) -> pl.DataFrame:
-        """The folder's logit table."""
-        return self.saved.table(LOGIT)
-
-    @cached_property
-    def boundaries(self) -> pl.DataFrame:
-        """The folder's boundaries table."""
-        return self.saved.table(BOUNDARIES)
+    def whole(self, layout: Layout) -> pl.DataFrame:
+        """Read, once, a table that serves all scenarios."""
+        if layout.name not in self._whole:
+            self._whole[layout.name] = self.saved.table(layout)
+        return self._whole[layout.name]
 
     def table(self, layout: Layout, scenario: int) -> pl.DataFrame:
         """Read one scenario's rows of a table. A small table is read once, for all scenarios."""
@@ -143,13 +139,9 @@ class FolderView:
             rows = (points.weight > 0) * 1 if points.n_rows is None else points.n_rows
             return Respondents(self.record, self.floor, points.values, points.weight, rows)
         cells = self.table(CELLS, 0)
+        values = self.saved.user_columns(cells, self.record.columns.cells)
         sums = cells["weight_sum"].to_numpy(), cells["n_rows"].to_numpy()
-        return Respondents(
-            self.record,
-            self.floor,
-            self.saved.user_columns(cells, self.record.columns.cells),
-            *sums,
-        )
+        return Respondents(self.record, self.floor, values, *sums)
 
     def solve(self, fits: Sequence["FitView"], fitted: Fitted | None = None) -> None:
         """Get the model of these fits' groups, unless the run that has it hands it over."""
@@ -165,14 +157,7 @@ class FolderView:
             self.solve([fit])
         assert self._solved
         fitted, places = self._solved
-        return fitted, fitted.fits[
-            fit.row["scenario"] * len(fitted.groups) + places[fit.group_number]
-        ]
-
-    @cached_property
-    def effects(self) -> pl.DataFrame | None:
-        """The folder's effects table, if it has one."""
-        return self.saved.table(EFFECTS) if self.saved.files_of(EFFECTS) else None
+        return fitted, fitted.by_scenario[fit.row["scenario"]][places[fit.group_number]]
 
     def covariates_of(self, group: int) -> dict[str, Covariate]:
         """Describe the index's variables, and the columns of model.cells, in one group."""
@@ -292,6 +277,11 @@ class FitView:
         return setting_percent(self.row["tau"])
 
     @property
+    def confidence(self) -> str:
+        """Its confidence level, as a percentage."""
+        return setting_percent(1 - self.row["alpha"])
+
+    @property
     def is_rejected(self) -> bool:
         """Whether its signs reject the index."""
         return bool(self.row["status"] == "rejected")
@@ -323,10 +313,6 @@ class FitView:
     def has_chances(self) -> bool:
         """Whether the run estimated each target's chance."""
         return Flexible in bases_of(self.record.job.inference)
-
-    def result(self, name: str) -> Any:
-        """Get a result that a user's column may have renamed; None in an older folder."""
-        return self.row.get(result_name(name, self.record.job.model.by))
 
     @property
     def shares(self) -> dict[str, float]:
@@ -406,42 +392,42 @@ class FitView:
         return self.folder.table(CELLS, self.row["scenario"])[self.cell_span]
 
     @cached_property
+    def is_small(self) -> Bools:
+        """Which of those cells have too few rows to be shown."""
+        return self.all_cells["n_rows"].to_numpy() < self.folder.floor
+
+    @cached_property
     def cells(self) -> pl.DataFrame:
         """The cells that have enough rows to be shown."""
-        is_shown = self.all_cells["n_rows"].to_numpy() >= self.folder.floor
-        cells = self.all_cells if is_shown.all() else self.all_cells.filter(is_shown)
+        cells = self.all_cells.filter(~self.is_small) if self.is_small.any() else self.all_cells
         return self.folder.respondents.with_edges(cells)
 
     @cached_property
     def has_telling_bounds(self) -> bool:
         """Whether a bound could spell out a small cell's covariates, or a bin's exact edge."""
-        is_small = self.all_cells["n_rows"].to_numpy() < self.folder.floor
-        is_telling = (
-            self.folder.respondents.edges or self.all_cells["sign"].to_numpy()[is_small].any()
-        )
-        return Bounds in self.region.bases and bool(is_telling)
+        has_small = self.all_cells["sign"].to_numpy()[self.is_small].any()
+        return Bounds in self.region.bases and bool(self.folder.respondents.edges or has_small)
 
     @cached_property
     def mean_errors(self) -> Floats:
         """The error and interval of each of those cells' means. Older folders do not store them."""
         moments = self.folder.saved.moments.select(self.cell_span)
         found = cell_mean_errors(moments, self.record.survey_design, self.row["alpha"])
-        return found[:, (self.all_cells["n_rows"] >= self.folder.floor).to_numpy()]
+        return found[:, ~self.is_small]
 
     @cached_property
     def coefficients(self) -> pl.DataFrame:
         """Its rows of the coefficients table."""
-        return self.rows_of(self.folder.table(COEFFICIENTS, self.row["scenario"]))
+        return self._of_group(self.folder.table(COEFFICIENTS, self.row["scenario"]))
 
     @cached_property
     def estimates(self) -> dict[str, float]:
         """The centre of the band for each term, in the first term's units."""
         if not self.region.band or self.is_rejected:
             return {}
-        table = self.folder.boundaries.filter(tau=self.row["tau"])
         by = self.record.job.model.by
         basis, term, estimate = (result_name(n, by) for n in ("basis", "term", "estimate"))
-        rows = self.rows_of(table).filter(pl.col(basis) == self.region.band.name)
+        rows = self.rows_in(BOUNDARIES, "tau").filter(pl.col(basis) == self.region.band.name)
         pairs = rows.select(term, estimate).drop_nulls().rows()
         return {term: value / (abs(pairs[0][1]) or 1) for term, value in pairs}
 
@@ -460,8 +446,9 @@ class FitView:
         """The estimate and the ends of its interval, for each term that has one."""
         if not self.record.job.model.logit:
             return {}
-        table = self.folder.logit.filter(tau=self.row["tau"], alpha=self.row["alpha"])
-        rows = self.rows_of(table).select("term", "estimate", "lower", "upper").rows()
+        rows = (
+            self.rows_in(LOGIT, "tau", "alpha").select("term", "estimate", "lower", "upper").rows()
+        )
         return {row[0]: row[1:] for row in rows if row[1] is not None}
 
     @cached_property
@@ -506,12 +493,17 @@ class FitView:
             if len(rare := self.folder.respondents.rare(name)):
                 values = comparable(targets.columns[name], rare.dtype)
                 is_shown &= ~values.is_in(rare.implode()).fill_null(False).to_numpy()
-        if "label_basis" in targets.results and self.cells.height < self.all_cells.height:
+        if "label_basis" in targets.results and self.is_small.any():
             by_cell = targets.results["label_basis"].eq_missing("cell").to_numpy()
             is_shown &= ~(by_cell & targets.results["cell_rows"].is_null().to_numpy())
         return targets.take(np.flatnonzero(is_shown))
 
-    def rows_of(self, table: pl.DataFrame) -> pl.DataFrame:
+    def rows_in(self, layout: Layout, *settings: str) -> pl.DataFrame:
+        """Select its rows of a table that depends on only these settings."""
+        values = {name: self.row[name] for name in settings}
+        return self._of_group(self.folder.whole(layout).filter(**values))
+
+    def _of_group(self, table: pl.DataFrame) -> pl.DataFrame:
         """Select the part of a table that belongs to this fit's group."""
         for name in map(self.record.stored_name, self.record.job.model.by):
             values = table.get_column(name)

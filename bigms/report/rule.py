@@ -293,8 +293,7 @@ def _cells(view: FitView, fit: Fit, group: Group) -> Json | None:
     blocks, block = np.unique(finder.block[view.cell_span], return_inverse=True)
     signs = np.trunc(np.bincount(block, fit.cell_signs) / np.bincount(block))
     # A small part of a merged cell could be found by subtraction.
-    is_shown = np.bincount(block, rows < view.folder.floor) == 0
-    shown = np.flatnonzero(is_shown)
+    shown = np.flatnonzero(np.bincount(block, view.is_small) == 0)
     shown = shown[np.argsort(signs[shown] == 0, kind="stable")][:_MOST_CELLS]
     names = view.folder.covariates
     columns = finder.blocks[blocks[shown]]
@@ -323,7 +322,7 @@ def _blurred(view: FitView, fit: Fit, group: Group, is_outer: bool) -> list[Poly
 
     They hold the fit's, or lie within them. None if the fit's own rest on nothing of the kind.
     """
-    is_small = view.all_cells["n_rows"].to_numpy() < view.folder.floor
+    is_small = view.is_small
     variants = [group.variants[number] for number in fit.solution.polytopes]
     has_small = is_small.any() and any(is_small[v.system(fit.signs)[0]].any() for v in variants)
     if not has_small and not view.folder.respondents.edges:

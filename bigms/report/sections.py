@@ -22,7 +22,6 @@ from bigms.report.wording import (
     in_words,
     number,
     percent,
-    setting_percent,
     term_text,
     title,
 )
@@ -119,7 +118,7 @@ def _person(fit: FitView, form: Form | str) -> Html:
 def _effects(fit: FitView) -> Html | None:
     lead = (
         "Each point is the population's mean chance if everyone had that value and kept their "
-        f"others, with its {setting_percent(1 - fit.row['alpha'])} interval. It shows no cause."
+        f"others, with its {fit.confidence} interval. It shows no cause."
     )
     if not (chart := effects_chart(fit)).data:
         return None
@@ -212,13 +211,12 @@ def _targets(fit: FitView, room: int) -> Html | None:
 
 def coefficient_table(fit: FitView, terms: list[TermBounds]) -> Html:
     """Tabulate each term's bounds, with any band's centre and logit's estimate."""
-    level = setting_percent(1 - fit.row["alpha"])
     columns = {"Term": [t.name for t in terms]}
     if fit.estimates:
         columns["Estimate"] = ["" if t.estimate is None else number(t.estimate) for t in terms]
     columns |= {"Lower": [bound(t.lower) for t in terms], "Upper": [bound(t.upper) for t in terms]}
     if fit.logit:
-        columns[f"Logit ({level} interval)"] = [t.logit_text for t in terms]
+        columns[f"Logit ({fit.confidence} interval)"] = [t.logit_text for t in terms]
     return table([*columns], zip(*columns.values(), strict=True))
 
 

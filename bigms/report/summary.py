@@ -82,23 +82,15 @@ def survey_facts(record: Manifest, scenarios: pl.DataFrame) -> list[list[str]]:
         lines.append(["Joined", listing(file.path.rsplit("/", 1)[-1] for file in lookups)])
     if reused := record.checkpoint.reused_rows:
         lines.append(["Reused", f"the sums of {count(reused, 'row')}, from the checkpoint"])
-    lines.append(
-        [
-            "Design",
-            record.survey_design.describe(design.clusters, design.strata, design.imputations),
-        ]
-    )
+    sizes = design.clusters, design.strata, design.imputations
+    lines.append(["Design", record.survey_design.describe(*sizes)])
     first = scenarios.filter(scenario=0)
     if not record.columns.is_pooled:
         lines.append(["Cells", f"{first['n_cells'].sum():,} combinations of the covariates"])
-    if (
-        record.columns.points == "sample"
-        and record.job.targets.grid is None
-        and not record.job.targets.source
-    ):
-        lines.append(
-            ["Targets", "a sample of the survey's combinations; the shares cover all rows"]
-        )
+    targets = record.job.targets
+    if record.columns.points == "sample" and targets.grid is None and not targets.source:
+        sample = "a sample of the survey's combinations; the shares cover all rows"
+        lines.append(["Targets", sample])
     if by := record.job.model.by:
         lines.append(["Groups", f"{first.height:,}, with a fit for each {' and '.join(by)}"])
     for name, edges in record.columns.bin_edges.items():
@@ -125,16 +117,15 @@ def describe_directions(directions: Mapping[str, Direction]) -> str:
     return text if lists["unknown"] == list(directions) else f"directions: {text}"
 
 
+def result_in(record: Manifest, row: Row, name: str) -> Any:
+    """Get a result that a user's column may have renamed; 0 in a folder older than the column."""
+    return row.get(result_name(name, record.job.model.by)) or 0
+
+
 def basis_shares(record: Manifest, row: Row) -> dict[str, float]:
     """Give the share of the population labelled on each basis that labels any."""
-    by = record.job.model.by
-    shares = {basis: row.get(result_name(f"share_by_{basis}", by)) for basis in BASES}
+    shares = {basis: result_in(record, row, f"share_by_{basis}") for basis in BASES}
     return {basis: share for basis, share in shares.items() if share}
-
-
-def n_extrapolated(record: Manifest, row: Row) -> int:
-    """Count a fit's extrapolated targets; 0 for a folder that is older than the column."""
-    return int(row.get(result_name("n_extrapolated", record.job.model.by)) or 0)
 
 
 def _outside(n: int, noun: str) -> list[str]:
@@ -176,7 +167,7 @@ def _fit(record: Manifest, row: Row, coefficients: pl.DataFrame) -> Iterator[str
         yield "  The stated confidence level no longer vouches for the model."
     if region.has_index:
         yield from ("", *aligned(_bounds(record, row, coefficients), indent=2, numbers=True))
-        first = (row.get(result_name("directions", record.job.model.by)) or "").split("; ")[0]
+        first = (result_in(record, row, "directions") or "").split("; ")[0]
         if record.job.model.scale is None and first.endswith(" up or down"):
             name = first.removesuffix(" up or down")
             yield f"  The chance may rise or fall with {name}, and each label holds either way."
@@ -190,7 +181,7 @@ def _fit(record: Manifest, row: Row, coefficients: pl.DataFrame) -> Iterator[str
     if row["n_unscorable"]:
         labels.append(["unscorable", f"{row['n_unscorable']:,}", ""])
     yield from aligned(labels, indent=2, numbers=True)
-    yield from _outside(n_extrapolated(record, row), "target")
+    yield from _outside(result_in(record, row, "n_extrapolated"), "target")
     if shares := basis_shares(record, row):
         bases = aligned(
             [["Basis", "share"], *([b, f"{s:.1%}"] for b, s in shares.items())], 2, True
@@ -211,16 +202,11 @@ def promise(record: Manifest, alpha: float) -> str:
     )
 
 
-def share_withdrawn(record: Manifest, row: Row) -> float:
-    """Give the population's share whose labels the check withdrew; 0 in an older folder."""
-    return row.get(result_name("share_withdrawn", record.job.model.by)) or 0.0
-
-
 def _about_flexible(record: Manifest, rows: Sequence[Row]) -> Iterator[str]:
     alphas = (row["alpha"] for row in rows if Flexible in REGIONS[row["region"]].bases)
     texts = [promise(record, alpha) for alpha in dict.fromkeys(alphas)]
     if checked := [row for row in rows if REGIONS[row["region"]].check]:
-        most = max(share_withdrawn(record, row) for row in checked)
+        most = max(result_in(record, row, "share_withdrawn") for row in checked)
         texts.append(
             f"The check withdrew the labels of {'up to ' * (len(checked) > 1)}{most:.1%} of the "
             "population, which a flexible fit does not bear out."
@@ -269,7 +255,7 @@ def _many_fits(record: Manifest, rows: Sequence[Row], coefficients: pl.DataFrame
     if len(rows) > _MOST_LISTED:
         yield f"  and {len(rows) - _MOST_LISTED:,} more in scenarios.parquet"
     firsts = (row for row in rows if row["scenario"] == 0)
-    yield from _outside(sum(n_extrapolated(record, row) for row in firsts), "target")
+    yield from _outside(sum(result_in(record, row, "n_extrapolated") for row in firsts), "target")
     if any(row["status"] == "ok" and row["model_p_value"] is not None for row in rows):
         yield "  A large model_p_value is no evidence that the index fits."
     yield from _about_flexible(record, rows)
