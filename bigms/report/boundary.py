@@ -6,14 +6,14 @@ Each trace names its part in `meta`. The page fills those in for the reader's pe
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 from bigms.method.chances import CHANCES
 from bigms.method.labels import Labeller
-from bigms.report.charts import GRID, INK, Chart, Spec, blank, frame, titled
+from bigms.report.charts import GRID, INK, Chart, Spec, blank, frame, markers, titled
+from bigms.report.markup import json_numbers
 from bigms.report.reading import FitView
 from bigms.report.respondents import Covariate, rounded
 from bigms.report.rule import Form, product
@@ -77,13 +77,12 @@ def _areas(fit: FitView, places: Spec) -> Iterator[Spec]:
     line = {"color": INK, "width": 2, "dash": "dash"}
     zero = {"start": 0, "end": 0, "size": 1, "coloring": "none"}
     yield grid | {"meta": "index", "contours": zero, "line": line}
-    key = {"type": "scatter", "x": [None], "y": [None]}
+    nowhere = {"x": [None], "y": [None]}
     names = {Verdict.ABOVE.text(fit.row["tau"]): above, "Left open": _OPEN_FILL}
     names |= {"Withdrawn": _WITHDRAWN_FILL} if fit.is_checked else {}
     for name, fill in (names | {Verdict.BELOW.text(fit.row["tau"]): below}).items():
-        marker = {"symbol": "square", "size": 14, "color": fill}
-        yield key | {"mode": "markers", "name": name, "marker": marker}
-    yield key | {"mode": "lines", "name": "Best guess", "line": line}
+        yield markers(name, {"symbol": "square", "size": 14, "color": fill}, **nowhere)
+    yield nowhere | {"type": "scatter", "mode": "lines", "name": "Best guess", "line": line}
 
 
 def _three_levels(part: str, fills: list[str]) -> Spec:
@@ -130,7 +129,7 @@ def boundary_figure(fit: FitView) -> Chart:
     for trace in chart.data:
         if part := trace.pop("meta", None):
             values = np.reshape(parts[part], [len(each) for each in knots[::-1]])
-            trace["z" if len(axes) == 2 else "y"] = _listed(values)
+            trace["z" if len(axes) == 2 else "y"] = json_numbers(values)
     held = {
         title(fit.record, c.name): level(fit.record, c.name, c.typical)
         for c in form.inputs
@@ -138,7 +137,3 @@ def boundary_figure(fit: FitView) -> Chart:
     }
     slices = [f"This is a slice at typical values, {equations(held)}."] * bool(held)
     return chart._replace(limits=[*slices, *chart.limits])
-
-
-def _listed(values: Floats) -> list[Any]:
-    return list(np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist())

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bigms.report.listings import Column
-from bigms.report.markup import Html, pack_json, tag
+from bigms.report.markup import Html, json_numbers, pack_json, tag
 from bigms.runtime.arrays import Ints
 
 # JSON has no infinity, so tables.js takes this for it.
@@ -33,7 +33,7 @@ def _values(column: Column, digits: int) -> list[Any]:
         sizes = np.log10(np.abs(values), out=np.zeros(len(values)), where=np.abs(values) > 0)
         unit = 10.0 ** (digits - 1 - np.floor(sizes)).clip(0, 300)
         values = np.rint(values * unit) / unit
-    return list(np.where(np.isnan(values), np.array(None), values.astype(object)).tolist())
+    return json_numbers(values)
 
 
 def table_box(kind: str, packed: str, is_part: bool = False) -> Html:

@@ -8,6 +8,7 @@ from bigms.report.wording import LOOKS, Verdict, clipped, equations
 
 Spec = dict[str, Any]
 INK, GRID, GREY = "#1c2430", "#e3e6ea", "#737b86"
+AXIS = {"automargin": True, "zeroline": False, "gridcolor": GRID}
 _LONGEST_TICK, _LONGEST_FULL_NAME, _CHARACTER_WIDTH = 56, 48, 6.5
 _LINE_HEIGHT, _LINE_LENGTH = 17, 90
 # Plotly reads tags and entities in any text, %{...} in some, and $...$ wherever MathJax is loaded.
@@ -38,7 +39,6 @@ def hover(texts: Iterable[Iterable[str]]) -> Spec:
 
 def frame(height: int, xaxis: Spec, yaxis: Spec, **more: Any) -> Spec:
     """Build a chart's layout. `height` is that of the plot, without legend and axes."""
-    axis = {"automargin": True, "zeroline": False, "gridcolor": GRID}
     return {
         "height": height + 110,
         "margin": {"l": 10, "r": 24, "t": 40, "b": 50},
@@ -58,8 +58,8 @@ def frame(height: int, xaxis: Spec, yaxis: Spec, **more: Any) -> Spec:
             "itemclick": False,
             "itemdoubleclick": False,
         },
-        "xaxis": axis | xaxis,
-        "yaxis": axis | yaxis,
+        "xaxis": AXIS | xaxis,
+        "yaxis": AXIS | yaxis,
         **more,
     }
 
@@ -108,6 +108,11 @@ def bars(verdict: Verdict, name: str, **more: Any) -> Spec:
         "textfont": {"color": look.ink},
         **more,
     }
+
+
+def markers(name: str, marker: Spec, **more: Any) -> Spec:
+    """Build a series of points."""
+    return {"type": "scatter", "mode": "markers", "name": name, "marker": marker, **more}
 
 
 def segments(

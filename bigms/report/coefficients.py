@@ -12,6 +12,7 @@ from bigms.report.charts import (
     blank,
     frame,
     hover,
+    markers,
     row_axis,
     rule_at,
     segments,
@@ -79,13 +80,8 @@ def coefficient_bounds(fit: FitView, terms: list[TermBounds], notes: list[str]) 
         return blank(_TITLE, "The model is rejected, so its coefficients have no bounds.")
     if not terms:
         return blank(_TITLE, "This fit has no linear index.")
-    values = [
-        v
-        for t in terms
-        for v in (0, t.lower, t.upper, t.estimate, *(t.logit or ()))
-        if v is not None
-    ]
-    finite = [value for value in values if math.isfinite(value)]
+    values = (v for t in terms for v in (0, t.lower, t.upper, t.estimate, *(t.logit or ())))
+    finite = [value for value in values if value is not None and math.isfinite(value)]
     margin = 0.12 * (max(finite) - min(finite) or 1)
     left, right = min(finite) - margin, max(finite) + margin
     shift = 0.17 if fit.logit else 0
@@ -103,28 +99,21 @@ def _bounds(terms: list[TermBounds], left: float, right: float, shift: float) ->
     line = segments(rows, lows, highs, {"color": INK, "width": 3}, "x")
     yield line | {"name": "Bounds", "showlegend": True}
     if centres := [(row, t) for row, t in zip(rows, terms, strict=True) if t.estimate is not None]:
-        points = {"x": [t.estimate for _, t in centres], "y": [row for row, _ in centres]}
-        marker = {"mode": "markers", "marker": {"size": 9, "color": INK}, "hoverinfo": "x"}
-        yield {"type": "scatter", "name": "Estimate", **points, **marker}
+        x, y = [t.estimate for _, t in centres], [row for row, _ in centres]
+        yield markers("Estimate", {"size": 9, "color": INK}, x=x, y=y, hoverinfo="x")
     ends = [
         (row, place, term, arrow if math.isinf(end) else None)
         for row, low, high, term in zip(rows, lows, highs, terms, strict=True)
         for place, end, arrow in ((low, term.lower, "left"), (high, term.upper, "right"))
     ]
-    for is_endless in (True, False):
+    for name, is_endless in (("Unbounded", True), ("End", False)):
         if marked := [end for end in ends if bool(end[3]) == is_endless]:
-            symbols = [f"triangle-{arrow}" if arrow else "line-ns" for *_, arrow in marked]
+            y, x, owners, arrows = map(list, zip(*marked, strict=True))
+            symbols = [f"triangle-{arrow}" if arrow else "line-ns" for arrow in arrows]
             outline = {"color": INK, "width": 2}
-            yield {
-                "type": "scatter",
-                "mode": "markers",
-                "name": "Unbounded" if is_endless else "End",
-                "showlegend": is_endless,
-                "x": [place for _, place, *_ in marked],
-                "y": [row for row, *_ in marked],
-                "marker": {"symbol": symbols, "size": 11, "color": "white", "line": outline},
-                **hover([t.name, f"{bound(t.lower)} to {bound(t.upper)}"] for _, _, t, _ in marked),
-            }
+            marker = {"symbol": symbols, "size": 11, "color": "white", "line": outline}
+            texts = hover([t.name, f"{bound(t.lower)} to {bound(t.upper)}"] for t in owners)
+            yield markers(name, marker, x=x, y=y, showlegend=is_endless, **texts)
 
 
 def _logit(fit: FitView, terms: list[TermBounds], shift: float) -> Iterator[Spec]:
@@ -132,12 +121,7 @@ def _logit(fit: FitView, terms: list[TermBounds], shift: float) -> Iterator[Spec
         rows, lows, highs = zip(*spans, strict=True)
         yield segments(rows, lows, highs, {"color": _LOGIT_COLOUR, "width": 1.5}, "x")
     if marked := [(row + shift, t.logit[0], t) for row, t in enumerate(terms) if t.logit]:
-        yield {
-            "type": "scatter",
-            "mode": "markers",
-            "name": f"Logit, with its {fit.confidence} interval",
-            "x": [estimate for _, estimate, _ in marked],
-            "y": [row for row, *_ in marked],
-            "marker": {"symbol": "diamond", "size": 8, "color": _LOGIT_COLOUR},
-            **hover([term.name, f"Logit: {term.logit_text}"] for *_, term in marked),
-        }
+        y, x, owners = map(list, zip(*marked, strict=True))
+        marker = {"symbol": "diamond", "size": 8, "color": _LOGIT_COLOUR}
+        texts = hover([term.name, f"Logit: {term.logit_text}"] for term in owners)
+        yield markers(f"Logit, with its {fit.confidence} interval", marker, x=x, y=y, **texts)

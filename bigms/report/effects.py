@@ -3,7 +3,20 @@
 import math
 from typing import NamedTuple
 
-from bigms.report.charts import INK, Chart, Spec, blank, frame, hover, literal, rule_at, titled
+import numpy as np
+
+from bigms.report.charts import (
+    AXIS,
+    INK,
+    Chart,
+    Spec,
+    blank,
+    frame,
+    hover,
+    literal,
+    rule_at,
+    titled,
+)
 from bigms.report.markup import Html, table
 from bigms.report.reading import FitView
 from bigms.report.respondents import rounded
@@ -53,10 +66,7 @@ def _effects(fit: FitView) -> dict[str, list[Effect]]:
             )
             effect = Effect(level(record, name, value), value if is_axis else None, *chances)
             found.setdefault(title(record, name), []).append(effect)
-    spreads = {
-        name: max(e.chance for e in each) - min(e.chance for e in each)
-        for name, each in found.items()
-    }
+    spreads = {name: np.ptp([effect.chance for effect in each]) for name, each in found.items()}
     return {name: found[name] for name in sorted(found, key=lambda name: -spreads[name])}
 
 
@@ -80,11 +90,8 @@ def effects_chart(fit: FitView) -> Chart:
     )
     n_columns = min(len(panels), 2 if len(panels) in (2, 4) else 3)
     n_rows = math.ceil(len(panels) / n_columns)
-    top = min(
-        1.1
-        * max(fit.row["tau"], *(min(e.upper, 2 * e.chance) for _, each in panels for e in each)),
-        1,
-    )
+    highest = max(min(e.upper, 2 * e.chance) for _, each in panels for e in each)
+    top = min(1.1 * max(fit.row["tau"], highest), 1)
     grid = {
         "rows": n_rows,
         "columns": n_columns,
@@ -106,9 +113,8 @@ def effects_chart(fit: FitView) -> Chart:
         x = [e.number for e in effects] if is_axis else list(range(len(effects)))
         ticks: Spec = {"tickvals": x, "ticktext": [literal(clipped(e.text, 14)) for e in effects]}
         ticks |= {"range": [-0.5, len(x) - 0.5], "showgrid": False}
-        shared = {"automargin": True, "zeroline": False, "gridcolor": layout["yaxis"]["gridcolor"]}
-        layout[f"xaxis{suffix}"] = shared | titled(name) | ({} if is_axis else ticks)
-        layout[f"yaxis{suffix}"] = shared | {"tickformat": ".0%", "range": [0, top]}
+        layout[f"xaxis{suffix}"] = AXIS | titled(name) | ({} if is_axis else ticks)
+        layout[f"yaxis{suffix}"] = AXIS | {"tickformat": ".0%", "range": [0, top]}
         layout["shapes"].append(
             rule_at(fit.row["tau"], "y", xref=f"x{suffix} domain", yref=f"y{suffix}")
         )

@@ -14,6 +14,7 @@ from bigms.report.charts import (
     blank,
     frame,
     hover,
+    markers,
     row_axis,
     row_names,
     rule_at,
@@ -26,7 +27,7 @@ from bigms.report.verdicts import spread
 from bigms.report.wording import cell_levels, equations, percent
 from bigms.runtime.text import count
 
-_MOST_CELLS, MOST_CONFLICTS = 200, 40
+_MOST_CELLS, _MOST_CONFLICTS = 200, 40
 _MOST_NAMED, _TITLE = 40, "The evidence, cell by cell"
 _MARKS = {1: ("#b84a00", "triangle-up"), 0: (GREY, "circle-open"), -1: ("#0072b2", "triangle-down")}
 
@@ -81,12 +82,6 @@ def finding(fit: FitView, cell: Cell) -> str:
     return side_name(fit, cell.sign)
 
 
-def shown_cells(fit: FitView) -> list[Cell]:
-    """Choose all cells, or some evenly spaced by their means and the chief ones in conflict."""
-    order = np.argsort(fit.cells["mean"].to_numpy(), kind="stable").tolist()
-    return _cells_at(fit, sorted({*spread(order, _MOST_CELLS), *_conflicts(fit)}))
-
-
 def conflicting_cells(fit: FitView) -> list[Cell]:
     """List the cells whose signs conflict."""
     return _cells_at(fit, _conflicts(fit))
@@ -96,7 +91,7 @@ def _conflicts(fit: FitView) -> list[int]:
     """The positions of the cells in conflict, with the largest scores first."""
     chosen = np.flatnonzero(fit.cells["in_conflict"].to_numpy())
     order = np.argsort(-np.abs(fit.cells["score"].to_numpy()[chosen]), kind="stable")
-    return [int(position) for position in chosen[order[:MOST_CONFLICTS]]]
+    return [int(position) for position in chosen[order[:_MOST_CONFLICTS]]]
 
 
 def _cells_at(fit: FitView, positions: Sequence[int]) -> list[Cell]:
@@ -116,11 +111,14 @@ def _cells_at(fit: FitView, positions: Sequence[int]) -> list[Cell]:
     ]
 
 
-def cell_means(fit: FitView, cells: Sequence[Cell]) -> Chart:
+def cell_means(fit: FitView) -> Chart:
     """Draw each cell's share of ones and its interval.
 
     Few cells are named, one to a row. Many stand side by side, in the order of their means.
     """
+    # All cells, or some evenly spaced by their means and the chief ones in conflict.
+    order = np.argsort(fit.cells["mean"].to_numpy(), kind="stable").tolist()
+    cells = _cells_at(fit, sorted({*spread(order, _MOST_CELLS), *_conflicts(fit)}))
     if not cells:
         return blank(_TITLE, f"No cell has {fit.folder.floor} rows.")
     are_named, tau = len(cells) <= _MOST_NAMED, fit.row["tau"]
@@ -129,26 +127,17 @@ def cell_means(fit: FitView, cells: Sequence[Cell]) -> Chart:
     size, numbered = 10 if are_named else 6, list(enumerate(cells))
 
     def points(marked: list[tuple[int, Cell]], name: str, marker: Spec) -> Spec:
-        return {
-            "type": "scatter",
-            "mode": "markers",
-            "name": name,
-            along: [round(cell.mean, 6) for _, cell in marked],
-            other: [place for place, _ in marked],
-            "marker": marker,
-            "cliponaxis": False,
-            **hover(_lines(fit, cell) for _, cell in marked),
-        }
+        means, places = [round(cell.mean, 6) for _, cell in marked], [at for at, _ in marked]
+        texts = hover(_lines(fit, cell) for _, cell in marked)
+        return markers(name, marker, cliponaxis=False, **{along: means, other: places}, **texts)
 
     data = []
     kinds = [(side_name(fit, s), *mark, (s, False)) for s, mark in _MARKS.items()]
     for name, colour, symbol, key in [*kinds, ("Set aside", INK, "x", (0, True))]:
         marked = [(i, cell) for i, cell in numbered if (cell.sign, cell.is_dropped) == key]
         for is_endless, dash in ((False, "solid"), (True, "dot")):
-            if lines := [
-                (i, c) for i, c in marked if c.reach and math.isinf(c.reach) == is_endless
-            ]:
-                ends = [(i, round(cell.low, 6), round(cell.high, 6)) for i, cell in lines]
+            drawn = [(i, c) for i, c in marked if c.reach and math.isinf(c.reach) == is_endless]
+            if ends := [(i, round(cell.low, 6), round(cell.high, 6)) for i, cell in drawn]:
                 places, lows, highs = zip(*ends, strict=True)
                 line = {"color": colour, "width": 2 if are_named else 1, "dash": dash}
                 data.append(segments(places, lows, highs, line, along) | {"opacity": 0.55})

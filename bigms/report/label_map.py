@@ -71,20 +71,12 @@ class Tiles:
     is_opposed: Bools
     """By row and column, whether a label is across τ from its cell's share."""
 
-    def row_text(self, row: int) -> str:
-        return equations(self.rows[row])
 
-    def column_text(self, column: int) -> str:
-        return equations({self.across.name: self.across.text(column)})
-
-
-def tile(fit: FitView) -> Tiles | None:
+def _tile(fit: FitView) -> Tiles | None:
     """Count a fit's targets into tiles; None if no target that was read could be scored."""
     columns, verdicts, results = fit.shown_targets
-    is_scored, opposes = (
-        verdicts != Verdict.UNSCORABLE.value,
-        results["opposes_cell"].to_numpy() == 1,
-    )
+    is_scored = verdicts != Verdict.UNSCORABLE.value
+    opposes = results["opposes_cell"].to_numpy() == 1
     columns = {name: columns[name] for name in fit.folder.covariates if name in columns}
     if not columns or not is_scored.any():
         return None
@@ -151,10 +143,8 @@ def _numbers_if_all(values: pl.Series) -> pl.Series:
 
 def _is_quantity(fit: FitView, name: str, values: pl.Series) -> bool:
     """Whether ranges of these values mean something, as those of codes would not."""
-    is_coded = fit.folder.saved.index.has_category(name) or fit.record.columns.value_labels.get(
-        name
-    )
-    return values.dtype.is_numeric() and not is_coded
+    index, labels = fit.folder.saved.index, fit.record.columns.value_labels
+    return values.dtype.is_numeric() and not (index.has_category(name) or labels.get(name))
 
 
 def _steps(
@@ -182,9 +172,9 @@ def _steps(
     return axis, firsts.search_sorted(values, side="right").to_numpy().astype(np.int32) - 1
 
 
-def label_map(fit: FitView, tiles: Tiles | None) -> Chart:
+def label_map(fit: FitView) -> Chart:
     """Draw the targets' labels as a map of tiles."""
-    if tiles is None:
+    if (tiles := _tile(fit)) is None:
         if fit.row["n_targets"] > fit.row["n_unscorable"]:
             return blank(_TITLE, "The targets are too many to read, and the sample has none here.")
         return blank(_TITLE, "This fit has no target that could be scored.")
@@ -196,8 +186,8 @@ def label_map(fit: FitView, tiles: Tiles | None) -> Chart:
     heights = _TILE_HEIGHT * shares / np.maximum(shares.sum(axis=2, keepdims=True), 1)
     tops = np.cumsum(heights, axis=2) - heights - _TILE_HEIGHT / 2
     has_symbols = (counts == totals) & (n_rows * n_columns <= _MOST_SYMBOLS)
-    row_texts = [tiles.row_text(row) for row in range(n_rows)]
-    column_texts = [tiles.column_text(column) for column in range(n_columns)]
+    row_texts = [equations(row) for row in tiles.rows]
+    column_texts = [equations({tiles.across.name: tiles.across.text(k)}) for k in range(n_columns)]
 
     data = []
     for verdict, look in LOOKS.items():

@@ -8,9 +8,13 @@ import json
 import threading
 from collections.abc import Iterable, Sequence
 from functools import cache
+from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from bigms.runtime.arrays import Floats
 from bigms.runtime.errors import BigmsError
 
 Content: TypeAlias = "str | Iterable[Content] | None"
@@ -63,6 +67,16 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Content]], texts: int =
 def folded(summary: str, *content: Content) -> Html:
     """Put content behind a summary that the reader can open."""
     return tag("details", tag("summary", summary), *content)
+
+
+def json_numbers(values: Floats) -> list[Any]:
+    """List numbers for JSON, which has only null for those that are not finite."""
+    return list(np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist())
+
+
+def asset(name: str) -> Html:
+    """Read one of the package's scripts or style sheets."""
+    return Html(resources.files(__package__).joinpath(name).read_text("utf-8"))
 
 
 def pack_json(content: Any) -> Html:

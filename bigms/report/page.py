@@ -1,7 +1,6 @@
 """Puts report.html together, or one of its charts as a figure that stands alone."""
 
 from collections.abc import Callable
-from importlib import resources
 from typing import Any
 
 from bigms.method.fits import Fitted
@@ -11,10 +10,19 @@ from bigms.report.charts import Chart, caption
 from bigms.report.choosing import chooser, packed_fits
 from bigms.report.coefficients import coefficient_bounds, shown_terms
 from bigms.report.effects import effects_chart
-from bigms.report.evidence import cell_means, shown_cells
+from bigms.report.evidence import cell_means
 from bigms.report.glossary import glossary
-from bigms.report.label_map import label_map, tile
-from bigms.report.markup import Content, Html, join, pack_json, packed_plotly, plotly_licence, tag
+from bigms.report.label_map import label_map
+from bigms.report.markup import (
+    Content,
+    Html,
+    asset,
+    join,
+    pack_json,
+    packed_plotly,
+    plotly_licence,
+    tag,
+)
 from bigms.report.overview import (
     about_fits,
     account,
@@ -48,8 +56,8 @@ _HEAD = Html(
 _LIBRARY = Html("<!-- plotly.js -->")
 _WITHOUT_SCRIPTS = Html(".chart,.chooser,.trial{display:none}article[hidden]{display:block}")
 _CHARTS: dict[str, Callable[[FitView], Chart]] = {
-    "labels": lambda fit: label_map(fit, tile(fit)),
-    "cells": lambda fit: cell_means(fit, shown_cells(fit)),
+    "labels": label_map,
+    "cells": cell_means,
     "coefficients": lambda fit: coefficient_bounds(fit, *shown_terms(fit)),
     "scenarios": label_shares,
     "boundary": boundary_figure,
@@ -75,10 +83,10 @@ def render(saved: Saved, floor: int | None = None, fitted: Fitted | None = None)
         "head",
         _HEAD,
         tag("title", f"bigms: {clipped(record.job.data.outcome_text)}"),
-        tag("style", _asset("page.css")),
+        tag("style", asset("page.css")),
         tag("noscript", tag("style", _WITHOUT_SCRIPTS)),
     )
-    script = tag("script", Html(plotly_licence()), "\n", map(_asset, _SCRIPTS))
+    script = tag("script", Html(plotly_licence()), "\n", map(asset, _SCRIPTS))
     body = tag(
         "body", main, _LIBRARY, script, data_outcome=clipped(record.job.data.outcomes[0], 60)
     )
@@ -180,10 +188,6 @@ def _forms(fits: list[FitView], fitted: Fitted | None) -> tuple[dict[int, Form |
             scripts.append(tag("script", packed, type="text/plain", data_form=str(number)))
             room -= len(packed)
     return forms, join(scripts)
-
-
-def _asset(name: str) -> Html:
-    return Html(resources.files(__package__).joinpath(name).read_text("utf-8"))
 
 
 def figure(saved: Saved, kind: str, fit: int = 0) -> dict[str, Any]:

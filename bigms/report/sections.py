@@ -9,8 +9,8 @@ from bigms.report.browsable import browsable
 from bigms.report.charts import Chart, caption
 from bigms.report.coefficients import TermBounds, coefficient_bounds, shown_terms
 from bigms.report.effects import effects_chart, effects_table
-from bigms.report.evidence import Cell, cell_means, conflicting_cells, finding, shown_cells
-from bigms.report.label_map import label_map, tile
+from bigms.report.evidence import Cell, cell_means, conflicting_cells, finding
+from bigms.report.label_map import label_map
 from bigms.report.listings import cell_columns, target_columns
 from bigms.report.markup import Content, Html, folded, join, pack_json, table, tag
 from bigms.report.reading import FitView, FolderView
@@ -81,21 +81,13 @@ def _answer(fit: FitView) -> Html:
 
 
 def _person(fit: FitView, form: Form | str) -> Html:
+    section = partial(_section, fit, "person", "Try a person")
     if isinstance(form, str):
-        pairs = " ".join(
-            f"{clipped(name)}=…" for name in [*fit.record.job.model.by, *fit.folder.covariates]
-        )
-        command = tag(
-            "code",
-            f"bigms explain . {pairs}",
-            f" --scenario={fit.row['scenario']}" * (fit.folder.n_scenarios > 1),
-        )
-        return _section(
-            fit,
-            "person",
-            "Try a person",
-            tag("p", form, " In the run's output folder, run ", command),
-        )
+        names = [*fit.record.job.model.by, *fit.folder.covariates]
+        pairs = " ".join(f"{clipped(name)}=…" for name in names)
+        scenario = f" --scenario={fit.row['scenario']}" * (fit.folder.n_scenarios > 1)
+        command = tag("code", f"bigms explain . {pairs}", scenario)
+        return section(tag("p", form, " In the run's output folder, run ", command))
     rule = packed_rule(fit, fit.folder.solved(fit)[1], form.group)
     chart = boundary_chart(form, fit)
     controls = tag("div", class_="controls", role="group", aria_label="The person")
@@ -104,10 +96,7 @@ def _person(fit: FitView, form: Form | str) -> Html:
     right = (
         tag("div", _plot(fit, "boundary", chart), notes, class_="figure") if chart.data else None
     )
-    return _section(
-        fit,
-        "person",
-        "Try a person",
+    return section(
         tag("noscript", tag("p", "The form needs JavaScript.")),
         tag("div", left, right, class_="trial"),
         data_rule=pack_json(rule | {"axes": [each.name for each in axes_of(form, fit)]}),
@@ -128,7 +117,7 @@ def _effects(fit: FitView) -> Html | None:
 
 
 def _map(fit: FitView) -> Html | None:
-    return chart_section(fit, "labels", label_map(fit, tiles)) if (tiles := tile(fit)) else None
+    return chart_section(fit, "labels", chart) if (chart := label_map(fit)).data else None
 
 
 def chart_notes(fit: FitView, kind: str) -> list[str]:
@@ -171,22 +160,13 @@ def chart_section(
 def _targets(fit: FitView, room: int) -> Html | None:
     if not (n_read := len(fit.targets.verdicts)):
         return None
-    n_shown, floor, wanted = (
-        len(fit.shown_targets.verdicts),
-        fit.folder.floor,
-        fit.record.job.targets,
-    )
-    hidden = None
+    n_shown, wanted, hidden = len(fit.shown_targets.verdicts), fit.record.job.targets, None
     if n_shown < n_read:
-        why = (
-            "are rows of the job's table"
-            if wanted.source
-            else f"would tell of fewer than {floor} respondents"
-        )
+        few = f"would tell of fewer than {fit.folder.floor} respondents"
+        why = "are rows of the job's table" if wanted.source else few
         some = f"{n_read - n_shown:,} of the" if n_shown else "The"
-        hidden = left_out_note(
-            fit.folder, f"{some} {count(n_read, 'target')} {why}, so they are not listed."
-        )
+        what = f"{some} {count(n_read, 'target')} {why}, so they are not listed."
+        hidden = left_out_note(fit.folder, what)
     if not n_shown:
         return _section(fit, "targets", "The targets", hidden)
     source = "a row of the job's table" if wanted.source else "a combination of the covariates"
@@ -240,8 +220,7 @@ def _coefficients(fit: FitView) -> Html:
 
 
 def _evidence(fit: FitView, room: int) -> Html:
-    row, cells = fit.row, shown_cells(fit)
-    has_intervals = fit.region.has_level
+    row, has_intervals = fit.row, fit.region.has_level
     alike = "ranges of the covariates" if fit.record.model.interval_columns else "covariates"
     lead = (
         f"A cell is the survey's rows with the same {alike}. Cells "
@@ -252,17 +231,17 @@ def _evidence(fit: FitView, room: int) -> Html:
     lead += " The table gives each share's own error and interval, which do not depend on τ."
     if not fit.is_rejected and fit.region.has_index:
         lead += " The model draws on the cells together, so it can label a cell that has no side."
-    after = []
-    if n_small := row["n_cells"] - (n := fit.cells.height):
-        what = f"Left out: {count(n_small, 'cell')} with fewer than {fit.folder.floor} rows."
-        after.append(left_out_note(fit.folder, what))
+    n, listed = fit.cells.height, None
     if n:
-        after.append(
-            folded(
-                "The cells as a table", browsable("cells", partial(cell_columns, fit), n, n, room)
-            )
-        )
-    return chart_section(fit, "cells", cell_means(fit, cells), lead, after)
+        rows = browsable("cells", partial(cell_columns, fit), n, n, room)
+        listed = folded("The cells as a table", rows)
+    small = _small_cells(fit, row["n_cells"] - n)
+    return chart_section(fit, "cells", cell_means(fit), lead, small, listed)
+
+
+def _small_cells(fit: FitView, n: int) -> Html | None:
+    what = f"Left out: {count(n, 'cell')} with fewer than {fit.folder.floor} rows."
+    return left_out_note(fit.folder, what) if n else None
 
 
 def _conflict(fit: FitView) -> Html:
@@ -277,14 +256,13 @@ def _conflict(fit: FitView) -> Html:
     more = f" These are the {len(cells)} of {total:,} that weigh most." * (
         len(cells) < total - n_small
     )
-    what = f"Left out: {count(n_small, 'cell')} with fewer than {fit.folder.floor} rows."
     return _section(
         fit,
         "conflict",
         "The conflict",
         tag("p", lead, more, class_="lead"),
         _cell_table(fit, cells) if cells else None,
-        left_out_note(fit.folder, what) if n_small else None,
+        _small_cells(fit, n_small),
     )
 
 

@@ -1,10 +1,9 @@
 """Builds the plain pages that stand beside the report. They have no script, and print as seen."""
 
 from collections.abc import Sequence
-from importlib.resources import files
 from typing import NamedTuple
 
-from bigms.report.markup import Content, Html, tag
+from bigms.report.markup import Content, Html, asset, tag
 from bigms.runtime.arrays import Floats
 
 _SIDE = 320
@@ -12,12 +11,11 @@ _SIDE = 320
 
 def sheet(title: str, *content: Content) -> str:
     """Make a whole page."""
-    style = files("bigms.report").joinpath("page.css").read_text("utf-8")
     head = tag(
         "head",
         Html('<meta charset="utf-8"><meta name="viewport" content="width=device-width">'),
         tag("title", title),
-        tag("style", Html(style)),
+        tag("style", asset("page.css")),
     )
     body = tag("body", tag("main", tag("h1", title), *content))
     return "<!doctype html>" + tag("html", head, body, lang="en")
