@@ -57,9 +57,8 @@ def advice_for(fitted: Fitted, index: Index, tally: Tally, points: Points | None
             return []
         if not fit.flexible:
             untried = "It needs the rows, so it was not tried."
-            return [f"{try_flexible(fitted.job)[0]} {untried}{change.lines}"] * _may_pool(
-                fitted, fit
-            )
+            step = f"{try_flexible(fitted.job)[0]} {untried}{change.lines}"
+            return [step] * _may_pool(fitted, fit)
         if (share := labelled_if_flexible.get((fit.group, fit.scenario.tau))) is not None:
             text = (
                 f"""See this run's scenario with region = "flexible", which labels {share:.1%}."""

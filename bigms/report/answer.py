@@ -263,9 +263,8 @@ def _withdrawals(fit: FitView) -> Html | None:
 def _opposed(fit: FitView) -> Html | None:
     """Name the labels that are across τ from the survey's own share in their exact cells."""
     targets = fit.shown_targets
-    if fit.record.columns.bin_edges or not len(
-        rows := np.flatnonzero(targets.results["opposes_cell"].to_numpy() == 1)
-    ):
+    rows = np.flatnonzero(targets.results["opposes_cell"].to_numpy() == 1)
+    if fit.record.columns.bin_edges or not len(rows):
         return None
     first = targets.take(rows[:_MOST_OPPOSED])
     names = [name for name in fit.covariates if name in first.columns]

@@ -95,11 +95,8 @@ class Evaluation:
         return f"{how} was judged on {self.n_rows.sum():,.0f} rows: {self.design}."
 
     def _title(self, scenario: int) -> str:
-        first, taus = (
-            self.rules.scenarios[scenario][0].scenario,
-            self.saved.manifest.job.inference.tau,
-        )
-        tau = f"{first.tau:g}" if first.tau in taus else "the mean"
+        first = self.rules.scenarios[scenario][0].scenario
+        tau = f"{first.tau:g}" if first.tau in self.saved.manifest.job.inference.tau else "the mean"
         return f"Scenario {scenario}: {first.region.name}, tau = {tau}, alpha = {first.alpha:g}"
 
     def _group(self, domain: int) -> str:

@@ -186,11 +186,8 @@ class RateTable:
                 f"--out: {path} would have {n_rows:,} rows, and takes up to {MOST_ROWS:,}.",
                 "Write Parquet or CSV.",
             )
-        ending, rows, n_keys = (
-            os.path.splitext(path.lower())[1],
-            self._rows(n_rows),
-            self.keys.width,
-        )
+        ending = os.path.splitext(path.lower())[1]
+        rows, n_keys = self._rows(n_rows), self.keys.width
         if ending in (".md", ".tex"):
             sides = "l" * n_keys + "r" * (len(rows[0]) - n_keys)
             return marked_up(rows, sides, self._full_note, "latex" if "x" in ending else "markdown")

@@ -121,10 +121,8 @@ class Form:
             ]
         )
         if lacking := [name for name in self.followers if name not in people.columns]:
-            derived, types = (
-                self._derived.towards(lacking, typical)[0],
-                self.fit.record.columns.types,
-            )
+            derived = self._derived.towards(lacking, typical)[0]
+            types = self.fit.record.columns.types
             for step in bind_as_in_survey("data.derive", derived, people.schema, types, {})[0]:
                 people = people.with_columns(step)
         return people.cast({pl.Boolean: pl.Int64})

@@ -1,6 +1,5 @@
 """A saved model's scorecard, as a table, as text and as a page to print and fill in."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +13,7 @@ from bigms.method.placing import GroupFormulas
 from bigms.method.scorecard import Item, Scorecard, fit_scorecard
 from bigms.report.markup import Content, table, tag
 from bigms.report.sheets import sheet
+from bigms.report.wording import range_text
 from bigms.results.saved import Saved
 from bigms.runtime.errors import InputError
 from bigms.runtime.text import aligned, describe_cell, describe_level, level_text
@@ -88,13 +88,10 @@ class Scorecards:
         for group, tau, card in self.cards:
             lines = [["Variable", "Value", "Points"]]
             for item in card.items:
-                titles = itertools.chain(
-                    [columns.titles.get(item.name, item.name)], itertools.repeat("")
-                )
-                lines += [
-                    [title, describe_level(item.name, value, columns.value_labels), str(points)]
-                    for title, (value, *_, points) in zip(titles, _lines(item), strict=False)
-                ]
+                title = columns.titles.get(item.name, item.name)
+                for place, (value, *_, points) in enumerate(_lines(item)):
+                    text = describe_level(item.name, value, columns.value_labels)
+                    lines.append(["" if place else title, text, str(points)])
             notes = [
                 f"With {card.cutoff} points or more, the best guess is a chance above {tau:.3g}.",
                 f"The card agrees with the full rule for {card.agreement:.1%} of the population.",
@@ -106,16 +103,7 @@ class Scorecards:
 def _lines(item: Item) -> Iterator[tuple[str, Any, Any, int]]:
     values = item.values.to_list()
     for low, high, points in zip(values, [*values[1:], np.inf], item.points.tolist(), strict=True):
-        if not item.is_number:
-            yield level_text(low), None, None, points
-            continue
-        start, end = level_text(low), level_text(high)
-        if low == -np.inf:
-            yield "any" if high == np.inf else f"under {end}", low, high, points
+        if item.is_number:
+            yield range_text(level_text(low), level_text(high), "to under"), low, high, points
         else:
-            yield (
-                f"{start} or more" if high == np.inf else f"{start} to under {end}",
-                low,
-                high,
-                points,
-            )
+            yield level_text(low), None, None, points

@@ -13,7 +13,7 @@ from bigms.method.chances import Flexible
 from bigms.method.decisions import never_abstains
 from bigms.method.fits import Fitted
 from bigms.method.scenarios import BASES, REGIONS, Scenario, bases_of
-from bigms.report.wording import SETTING_NAMES
+from bigms.report.wording import NO_VOUCHER, SETTING_NAMES
 from bigms.results.manifest import Manifest, Row, group_of, rows_of_fit
 from bigms.results.scoring import Account
 from bigms.results.tables import result_name
@@ -164,7 +164,7 @@ def _fit(record: Manifest, row: Row, coefficients: pl.DataFrame) -> Iterator[str
         alpha = tiny_number(row["log10_alpha_used"] * math.log(10))
         how = "max_score" if row["optimality_gap"] is not None else f"widening to alpha = {alpha}"
         yield f"  Relaxed{test}: those signs do not fit, so {how} dropped {row['n_dropped']:,}."
-        yield "  The stated confidence level no longer vouches for the model."
+        yield f"  {NO_VOUCHER}"
     if region.has_index:
         yield from ("", *aligned(_bounds(record, row, coefficients), indent=2, numbers=True))
         first = (result_in(record, row, "directions") or "").split("; ")[0]
@@ -225,19 +225,8 @@ def _many_fits(record: Manifest, rows: Sequence[Row], coefficients: pl.DataFrame
     yield f"{len(rows):,} {'fits' if by else 'scenarios'}{fixed and f', all with {fixed}'}."
     yield "Targets under each label, with the share of the population:"
     yield ""
-    table = [
-        [
-            "Scenario",
-            *by,
-            *varying,
-            "status",
-            "cells signed",
-            "label 1",
-            "label 0",
-            "left open",
-            "by basis",
-        ]
-    ]
+    results = ["status", "cells signed", "label 1", "label 0", "left open", "by basis"]
+    table = [["Scenario", *by, *varying, *results]]
     for row in rows[:_MOST_LISTED]:
         bases = basis_shares(record, row)
         labels = [
@@ -319,14 +308,10 @@ def _scored_scenario(fitted: Fitted, account: Account) -> Iterator[str]:
     ]
     yield from aligned(lines, indent=2, numbers=True)
     yield from _outside(account.n_extrapolated, "row")
-    weights, given = (
-        "weighted" if "weight" in account.applied else "unweighted",
-        fitted.job.data.where,
-    )
-    where = (
-        f" and {given}" if "where" in account.applied else f" (they lack the columns of: {given})"
-    )
-    where = where if given else ""
+    weights, where = "weighted" if "weight" in account.applied else "unweighted", ""
+    if given := fitted.job.data.where:
+        lacking = f" (they lack the columns of: {given})"
+        where = f" and {given}" if "where" in account.applied else lacking
     if account.spent is not None:
         score = "a chance" if fits[0].flexible else "an index"
         yield from ("", f"  The budget, among the rows with a score{where}, {weights}:")

@@ -9,14 +9,9 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet
 
-from bigms.report.wording import (
-    verdict_of,
-)
+from bigms.report.wording import verdict_of
 from bigms.results.saved import Saved
-from bigms.results.tables import (
-    TARGETS,
-    result_name,
-)
+from bigms.results.tables import TARGETS, result_name
 from bigms.runtime.arrays import Ints
 from bigms.runtime.errors import InputError
 from bigms.runtime.storage import open_parquet

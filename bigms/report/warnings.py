@@ -19,10 +19,10 @@ from bigms.method.fits import Fit, Fitted, Solution, is_strict
 from bigms.method.groups import Group
 from bigms.method.scenarios import REGIONS, bases_of, unheeded_keys
 from bigms.report.remedies import band_failure, fewer_cells, try_flexible
+from bigms.report.wording import NO_VOUCHER
 from bigms.results.swallowed import swallowed_in_survey, swallowed_in_targets
 from bigms.results.targets import TargetPlan
 from bigms.results.writing import Tally
-from bigms.runtime.arrays import Bools, Ints
 from bigms.runtime.text import count, describe_cell, listing, tiny_number
 from bigms.sources.source import Table
 from bigms.survey.rows import RowPlan
@@ -31,7 +31,6 @@ from bigms.survey.scan import Survey
 _MANY_CELLS, _FEW_ROWS_EACH = 200, 10
 _VERY_MANY_CELLS = 50_000
 _LOOKS_NUMERIC = r"^[-+−$€£]?\s*\d[\d.,'\s]*%?$"
-_NO_VOUCHER = "The stated confidence level no longer vouches for the model."
 _MOST_MESSAGES, _MOST_KEPT = 30, 1000
 
 
@@ -128,9 +127,7 @@ def about_fit(fitted: Fitted, fit: Fit) -> Iterator[str]:
             "The signs fit only with the index at exactly 0 in some cells (max_epsilon is 0), "
             "which the model rules out. Labels that rest on a bound of 0 may be wrong."
         )
-    if boxed := [
-        name for name, is_set in zip(group.names, solution.set_by_box, strict=True) if is_set
-    ]:
+    if boxed := list(itertools.compress(group.names, solution.set_by_box)):
         yield f"model.box or model.bounds, not the data, sets an end of {listing(boxed)}."
 
 
@@ -223,7 +220,14 @@ def _conflict(fitted: Fitted, fit: Fit, solution: Solution) -> Iterator[str]:
     has_p = fit.log_p_value is not None and fit.log_p_value < math.log(fit.scenario.alpha)
     test = f" (p = {tiny_number(fit.log_p_value or 0)})" if has_p else ""
     yield f"The data reject the model{test}: no coefficients fit the signs. These cannot all hold:"
-    yield _cell_lines(fitted, fit, solution.in_conflict, solution.signs)
+    group = fitted.groups[fit.group]
+    means = group.moments.means
+    lines = [
+        f"{describe_cell(group.cells.row(cell, named=True), fitted.labels)}: "
+        f"{'above' if solution.signs[cell] > 0 else 'below'} tau (mean {means[cell]:.3g})"
+        for cell in np.flatnonzero(solution.in_conflict).tolist()
+    ]
+    yield "  " + listing(lines, most=12, separator="\n  ")
     yield from ways_to_fit(fitted, fit, solution)
 
 
@@ -279,18 +283,7 @@ def _way_out(fitted: Fitted, fit: Fit) -> Iterator[str]:
             f"Its search ended at model.time_limit with a gap of {relaxation.gap:.1%}, so a longer "
             "search, or a faster machine, may drop other signs."
         )
-    yield _NO_VOUCHER
-
-
-def _cell_lines(fitted: Fitted, fit: Fit, chosen: Bools, signs: Ints) -> str:
-    group = fitted.groups[fit.group]
-    means = group.moments.means
-    lines = [
-        f"{describe_cell(group.cells.row(cell, named=True), fitted.labels)}: "
-        f"{'above' if signs[cell] > 0 else 'below'} tau (mean {means[cell]:.3g})"
-        for cell in np.flatnonzero(chosen).tolist()
-    ]
-    return "  " + listing(lines, most=12, separator="\n  ")
+    yield NO_VOUCHER
 
 
 def about_targets(targets: TargetPlan, decision: Decision) -> list[str]:

@@ -19,19 +19,13 @@ def typical_people(fitted: Fitted, fit: Fit, points: Points | None) -> tuple[pl.
     """Some points that stand for a fit's population, and the share that each stands for."""
     assert points
     span = group_spans(points.values, fitted.job.model.by)[fit.group]
-    # Evenly spaced in the cumulative weight, so that each stands for as many people.
-    along = np.cumsum(points.weight[span])
-    picked = np.searchsorted(along, (np.arange(_MOST_POINTS) + 0.5) / _MOST_POINTS * along[-1])
-    picked, weight = np.unique(picked, return_counts=True)
-    return points.values[span.start + picked], weight / _MOST_POINTS
+    return points.thinned(_MOST_POINTS, span)
 
 
 def where_withdrawn(fitted: Fitted, fit: Fit, points: Points | None) -> str:
     """Name the level or range of one variable in which withdrawals are most out of proportion."""
-    labeller, (values, share) = (
-        Labeller.of(fitted).without_id(),
-        typical_people(fitted, fit, points),
-    )
+    values, share = typical_people(fitted, fit, points)
+    labeller = Labeller.of(fitted).without_id()
     (labelled,) = labeller.label(values, [[fitted.by_scenario[fit.scenario.scenario]]])
     lost, places = share * labelled.columns["is_withdrawn"], {}
     for name in fitted.groups[fit.group].regressors.variables:

@@ -17,6 +17,7 @@ from bigms.runtime.arrays import Floats
 from bigms.runtime.text import describe_term, level_text, printable
 
 SETTING_NAMES = {"tau": "τ", "alpha": "α", "epsilon": "ε", "region": "region", "design": "design"}
+NO_VOUCHER = "The stated confidence level no longer vouches for the model."
 _LONGEST_VALUE = 60
 
 
@@ -126,11 +127,11 @@ def cell_levels(record: Manifest, cell: Mapping[str, object]) -> dict[str, str]:
     return texts
 
 
-def range_text(low: str, high: str) -> str:
+def range_text(low: str, high: str, to: str = "to") -> str:
     """Put an interval into words, even if an end is infinite."""
     if low == "-inf":
         return "any" if high == "inf" else f"under {high}"
-    return f"{low} or more" if high == "inf" else f"{low} to {high}"
+    return f"{low} or more" if high == "inf" else f"{low} {to} {high}"
 
 
 def whole_shares(shares: Floats) -> Floats:
