@@ -103,11 +103,8 @@ def explain_target(fitted: Fitted, target: Target, scenario: int = 0) -> Explana
     for place, side in enumerate((LOWER, UPPER)):
         value, number = min((side * each[place], number) for number, each in bounds.items())
         constraints = group.variants[number]
-        finder = EndFinder(
-            constraints,
-            min(fit.scenario.epsilon, constraints.margin(fit.signs).value),
-            target.regressors,
-        )
+        epsilon = min(fit.scenario.epsilon, constraints.margin(fit.signs).value)
+        finder = EndFinder(constraints, epsilon, target.regressors)
         ends.append(replace(finder.find_sparing_box(fit.signs, side), value=float(side * value)))
     found = replace(found, ends=(ends[0], ends[1]))
     if found.basis or len(polytopes) > 1:

@@ -1,7 +1,6 @@
 """Takes a fitted smooth or logit model as the truth, free of the noise in single cells."""
 
 import os
-from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -14,14 +13,6 @@ from bigms.method.logit import fit_logit
 from bigms.results.saved import Saved
 from bigms.runtime.arrays import Floats
 from bigms.runtime.errors import InputError
-
-
-@dataclass(frozen=True)
-class FittedTruth(Truth):
-    """Cell means from a model. `source` is the model's name."""
-
-    n_kept: int
-    """Cells that keep their own mean, since the model gives them none."""
 
 
 def choose_truth(saved: Saved, name: str | None, scenario: int = 0) -> Truth:
@@ -37,9 +28,8 @@ def choose_truth(saved: Saved, name: str | None, scenario: int = 0) -> Truth:
     is_kept = np.isnan(means)
     if is_kept.all():
         raise InputError(f"--truth {name}: that model could not be fitted.", "Give a file.")
-    return FittedTruth(
-        np.where(is_kept, fitted.moments.means, means).clip(0, 1), name, int(is_kept.sum())
-    )
+    means = np.where(is_kept, fitted.moments.means, means)
+    return Truth(means.clip(0, 1), name, int(is_kept.sum()))
 
 
 def _from_boundaries(saved: Saved, basis: str, scenario: int) -> Floats:

@@ -131,12 +131,11 @@ def design_hints(
         hints.append(
             Hint(hint.role, hint.name, f"{doubt or hint.reason}; {column.span}", bool(doubt))
         )
-    if {_PERSON, _HOUSEHOLD} <= set(names) and not any(h.role == "cluster" for h in hints):
+    sets, has_cluster = replicate_sets(names, titles), any(h.role == "cluster" for h in hints)
+    if {_PERSON, _HOUSEHOLD} <= set(names) and not (has_cluster or sets):
         reason = "it numbers the households within each sample, and no column looks like a cluster"
-        hints += (
-            [] if replicate_sets(names, titles) else [Hint("cluster", _HOUSEHOLD, reason, True)]
-        )
-    for stem, found in replicate_sets(names, titles).items():
+        hints.append(Hint("cluster", _HOUSEHOLD, reason, True))
+    for stem, found in sets.items():
         reason = f"{len(found)} numbered columns, {found[0]} to {found[-1]}"
         hints.append(Hint("replicates", pattern_for(stem, found, names) or f"{found[0]}…", reason))
     for found in plausible_sets(names, titles):

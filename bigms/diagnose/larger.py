@@ -81,11 +81,7 @@ class SurveyModel:
         moments = self.moments
         grown = np.round(factor * moments.n_rows) / moments.n_rows
         columns = {name: values * grown for name, values in moments.columns.items()}
-        for name in (
-            "n_rows",
-            "n_clusters",
-            *(["weight"] if self.design.is_binomial else []),
-        ):
+        for name in ["n_rows", "n_clusters"] + ["weight"] * self.design.is_binomial:
             columns[name] = np.round(columns[name])
         columns["df"] = self.design.grown_df(moments.df, grown)
         scaled = Moments.of_columns(

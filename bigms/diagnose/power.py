@@ -53,13 +53,25 @@ class Shares(NamedTuple):
 
 
 @dataclass(frozen=True)
+class SampledTargets:
+    regressors: list[Floats]
+    """The sampled targets' regressors, for each group."""
+    n_scorable: int
+    """The targets that can be scored in the whole run."""
+
+    @property
+    def size(self) -> int:
+        """The number of targets in all groups."""
+        return sum(map(len, self.regressors))
+
+
+@dataclass(frozen=True)
 class Power:
     truth: Truth
     scenario: int
     draws: int
     seed: int
-    n_targets: int
-    n_sampled: int
+    targets: SampledTargets
     observed: Shares
     """The shares under the run's own signs, before any model.on_conflict."""
     by_factor: dict[float, Shares]
@@ -133,16 +145,9 @@ def project_power(
                 tallies[draw] += tally.of(
                     larger.intervals(settings).signs(math.log(settings.alpha))
                 )
+    by_factor = {factor: _shares(tallies) for factor, tallies in simulated.items()}
     return Power(
-        truth,
-        scenario,
-        draws,
-        seed,
-        targets.n_scorable,
-        targets.size,
-        _shares(observed),
-        {factor: _shares(tallies) for factor, tallies in simulated.items()},
-        _shares(floor),
+        truth, scenario, draws, seed, targets, _shares(observed), by_factor, _shares(floor)
     )
 
 
@@ -188,19 +193,6 @@ def _ratio(parts: Floats, wholes: Floats) -> SimulatedShare:
     squares = float(np.square(parts - share * wholes).sum())
     error = math.sqrt(squares * n / (n - 1)) / float(wholes.sum()) if n > 1 else math.nan
     return SimulatedShare(share, error)
-
-
-@dataclass(frozen=True)
-class SampledTargets:
-    regressors: list[Floats]
-    """The sampled targets' regressors, for each group."""
-    n_scorable: int
-    """The targets that can be scored in the whole run."""
-
-    @property
-    def size(self) -> int:
-        """The number of targets in all groups."""
-        return sum(map(len, self.regressors))
 
 
 def sample_targets(
@@ -251,7 +243,7 @@ def describe_power(fitted: Fitted, power: Power, share: float | None = None) -> 
     lines += [*aligned(rows, numbers=True), "", *wrapped(_floor(power))]
     if share is not None:
         lines += ["", *wrapped(_enough(fitted, power, share))]
-    return "\n".join([*lines, *notes("Assumptions", list(_assumptions(fitted, power)))])
+    return "\n".join([*lines, *notes("Assumptions", _assumptions(fitted, power))])
 
 
 def _enough(fitted: Fitted, power: Power, share: float) -> str:
@@ -313,13 +305,14 @@ def _assumptions(fitted: Fitted, power: Power) -> Iterator[str]:
             "Cells are drawn independently. Where they share clusters, real surveys vary more "
             "from one to the next, and the shares can differ by more than the errors shown."
         )
-    if power.n_sampled < power.n_targets:
+    n_sampled, n_targets = power.targets.size, power.targets.n_scorable
+    if n_sampled < n_targets:
         yield (
-            f"The targets are a random {power.n_sampled:,} of {power.n_targets:,}, which adds a "
-            f"standard error of up to {50 / math.sqrt(power.n_sampled):.1f} points."
+            f"The targets are a random {n_sampled:,} of {n_targets:,}, which adds a "
+            f"standard error of up to {50 / math.sqrt(n_sampled):.1f} points."
         )
     else:
-        yield f"The run has {count(power.n_targets, 'target')} that can be scored."
+        yield f"The run has {count(n_targets, 'target')} that can be scored."
     if never_abstains(job.decision):
         yield "This job labels an open target by a draw or by its costs, and does not abstain."
     if job.model.on_conflict != "report":

@@ -32,7 +32,6 @@ class Reach:
         """Project the labelled share of the population, in a sample `factor` times as large."""
         fitted, points = self.saved.fitted, self.saved.points
         assert points
-        fits = fits_in(fitted, self.scenario)
         boundaries = {
             key: _narrowed(each, factor ** (_SMOOTH_RATE if key.basis == "smooth" else 1))
             for key, each in fitted.boundaries.items()
@@ -41,15 +40,10 @@ class Reach:
             replace(f, covariance=f.covariance / factor, df=f.df * factor) for f in fitted.flexible
         ]
         evidence = fitted.cells, fitted.moments, fitted.groups
-        fits = [
-            replace(
-                f,
-                scenario=f.scenario._replace(
-                    scenario=0, tau_error=f.scenario.tau_error / factor**0.5
-                ),
-            )
-            for f in fits
-        ]
+        fits = []
+        for fit in fits_in(fitted, self.scenario):
+            error = fit.scenario.tau_error / factor**0.5
+            fits.append(replace(fit, scenario=fit.scenario._replace(scenario=0, tau_error=error)))
         larger = Fitted.of(fitted.job, *evidence, fits, fitted.labels, boundaries, flexible)
         labeller = Labeller.of(replace(larger, ranges=fitted.ranges)).without_id()
         weights = labeller.weigh(*points.thinned(_MOST_POINTS), [[larger.fits]])

@@ -19,7 +19,7 @@ from bigms.diagnose.wording import cell_text, notes, truth_text
 from bigms.job.schema import Costs
 from bigms.method.constraints import Constraints
 from bigms.method.decisions import NO_LABEL, chance_of_one, least_regret_action, regrets
-from bigms.method.fits import Fitted, is_strict
+from bigms.method.fits import Fit, Fitted, is_strict
 from bigms.method.groups import Group
 from bigms.method.moments import squared_weights
 from bigms.method.scenarios import REGIONS, Scenario, uses_index
@@ -94,7 +94,8 @@ def assess_risk(
     fitted: Fitted, truth: Truth, scenario: int = 0, target: Target | None = None
 ) -> Risk:
     """Compute the paper's bounds on the chance that a sample's labels are not the population's."""
-    design = fitted.groups[0].design
+    first = fitted.groups[0]
+    design = first.design
     if design.is_imputed:
         raise InputError(
             "The error bounds are not defined with imputations.", "Run one of them alone."
@@ -105,21 +106,14 @@ def assess_risk(
             "weights do not give.",
             "Run the job with data.cluster in place of data.replicates.",
         )
-    if (
-        not uses_index(fitted.job)
-        or fitted.groups[0].is_pooled
-        or len(fitted.groups[0].variants) > 1 + fitted.groups[0].leans_up
-    ):
+    if not uses_index(fitted.job) or first.is_pooled or len(first.variants) > 1 + first.leans_up:
         raise InputError(
             "The error bounds need a linear index, cells, and each binned variable's direction.",
             'Run the job with region = "guarded" and, for each continuous variable, model.bins = '
             '{ NAME = "auto" } and model.directions = { NAME = "up" } or "down".',
         )
     fits = fits_in(fitted, scenario)
-    groups = [
-        _group_risk(fitted, fit.group, fit.scenario, truth)
-        for fit in ([fits[target.group]] if target else fits)
-    ]
+    groups = [_group_risk(fitted, fit, truth) for fit in ([fits[target.group]] if target else fits)]
     independent, of_target = design.has_independent_rows, None
     if target and groups[0].fits:
         group, costs = fitted.groups[target.group], fitted.job.decision.costs
@@ -127,11 +121,9 @@ def assess_risk(
     return Risk(truth, independent, groups, of_target)
 
 
-def _group_risk(fitted: Fitted, number: int, scenario: Scenario, truth: Truth) -> GroupRisk:
-    group, scenario = (
-        fitted.groups[number],
-        scenario._replace(region=REGIONS["finite"], design="fixed"),
-    )
+def _group_risk(fitted: Fitted, fit: Fit, truth: Truth) -> GroupRisk:
+    group = fitted.groups[fit.group]
+    scenario = fit.scenario._replace(region=REGIONS["finite"], design="fixed")
     moments, means = group.moments, truth.means[group.span]
     signs = true_signs(group, means, scenario)
     size = np.abs(means - scenario.tau) * moments.weight / moments.total_weight
@@ -146,7 +138,7 @@ def _group_risk(fitted: Fitted, number: int, scenario: Scenario, truth: Truth) -
     dropped = np.where(signs == 0, 0.0, tail(size - width))
     margin = _directed(group, signs).margin(signs)
     fits = margin.allows(scenario.epsilon, is_strict(fitted.job.model, scenario))
-    return GroupRisk(number, scenario, signs, wrong, dropped, margin.value, fits)
+    return GroupRisk(fit.group, scenario, signs, wrong, dropped, margin.value, fits)
 
 
 def _directed(group: Group, signs: Ints) -> Constraints:
@@ -211,9 +203,7 @@ def describe_risk(fitted: Fitted, risk: Risk, target: Target | None) -> str:
     lines += [*wrapped(truth_text(risk.truth)), "", *_global(fitted, risk)]
     if risk.target:
         lines += ["", *_refined(fitted, risk, risk.target)]
-    if texts := list(_caveats(fitted, risk)):
-        lines += notes("Notes", texts)
-    return "\n".join(lines)
+    return "\n".join([*lines, *notes("Notes", _caveats(fitted, risk))])
 
 
 def _if_empty(risk: Risk) -> list[str]:
@@ -242,21 +232,12 @@ def _bound(value: float | None) -> str:
 
 
 def _global(fitted: Fitted, risk: Risk) -> list[str]:
-    def name(of_group: GroupRisk) -> str:
-        key = describe_cell(fitted.groups[of_group.group].key, fitted.labels) or "All cells"
-        return key if of_group.fits else f"{key} (true signs do not fit)"
-
-    rows = [
-        (
-            name(of_group),
-            _bound(of_group.wrong_sign),
-            _bound(of_group.lost_sign),
-            _bound(of_group.global_bound),
-        )
-        for of_group in risk.groups
-    ]
-    heading = ("", "a wrong sign", "a lost sign", "global bound")
-    return ["For every target at once:", *aligned([heading, *rows], indent=2, numbers=True)]
+    rows = [["", "a wrong sign", "a lost sign", "global bound"]]
+    for each in risk.groups:
+        key = describe_cell(fitted.groups[each.group].key, fitted.labels) or "All cells"
+        bounds = map(_bound, (each.wrong_sign, each.lost_sign, each.global_bound))
+        rows.append([key if each.fits else f"{key} (true signs do not fit)", *bounds])
+    return ["For every target at once:", *aligned(rows, indent=2, numbers=True)]
 
 
 def _refined(fitted: Fitted, risk: Risk, of_target: TargetRisk) -> Iterator[str]:

@@ -108,10 +108,8 @@ def _outcome(columns: list[Column], plausible: list[list[str]]) -> Iterator[str]
         yield f"# Columns with two answers ({len(two_valued):,} in all):"
     for column in two_valued[:_MOST_EXAMPLES]:
         code = _yes(column) or column.answers[-1]
-        if isinstance(code, int | float) and not isinstance(code, bool):
-            literal = repr(code).removesuffix(".0")
-        else:
-            literal = str(code) if isinstance(code, bool) else _quoted(str(code), "'")
+        quoted = "'" + str(code).replace("'", "''") + "'"
+        literal = repr(code).removesuffix(".0") if isinstance(code, int | float) else quoted
         condition = toml_value(f"{sql_name(column.name)} = {literal}")
         yield _comment(f"  {condition}  {_meaning(column, column.answers)}")
     if plausible:
@@ -226,10 +224,6 @@ def _meaning(column: Column, codes: Iterable[Any]) -> str:
         f"{show_value(c)} {clipped(column.labels[c], 30)}" for c in codes if c in column.labels
     )
     return ": ".join(filter(None, [clipped(column.title, 60), ", ".join(labelled)]))
-
-
-def _quoted(text: str, quote: str) -> str:
-    return quote + text.replace(quote, quote * 2) + quote
 
 
 def _comment(text: str) -> str:

@@ -30,7 +30,9 @@ class Truth:
     means: Floats
     """The true mean of every cell of the run, in order."""
     source: str | None
-    """Where the hypothesis came from; None for the plug-in."""
+    """The file or the fitted model that the hypothesis came from; None for the plug-in."""
+    n_kept: int | None = None
+    """For a fitted model, the cells that keep their own mean, since it gives them none."""
 
 
 def true_signs(group: Group, means: Floats, scenario: Scenario) -> Ints:

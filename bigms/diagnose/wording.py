@@ -1,15 +1,17 @@
 """Phrases that the diagnostics share."""
 
-from bigms.diagnose.fitted_truth import FittedTruth
+from collections.abc import Iterable
+
 from bigms.diagnose.truth import Truth
 from bigms.method.fits import Fitted
 from bigms.report.summary import wrapped
 from bigms.runtime.text import count, describe_cell
 
 
-def notes(title: str, texts: list[str]) -> list[str]:
-    """Lay out texts as a list under a title."""
-    return ["", title, *(line for text in texts for line in wrapped(text, "- ", "  "))]
+def notes(title: str, texts: Iterable[str]) -> list[str]:
+    """Lay out texts, if there are any, as a list under a title."""
+    lines = [line for text in texts for line in wrapped(text, "- ", "  ")]
+    return ["", title, *lines] if lines else []
 
 
 def cell_text(fitted: Fitted, group: int, cell: int) -> str:
@@ -26,7 +28,7 @@ def side_text(sign: int) -> str:
 
 def truth_text(truth: Truth) -> str:
     """Say where the true cell means came from, and what the figures then assume."""
-    if isinstance(truth, FittedTruth):
+    if truth.n_kept is not None:
         kept = f" It has none for {count(truth.n_kept, 'cell')}, where the estimate stands in."
         return (
             f"The true cell means are those of the fitted {truth.source} model, so these figures "
