@@ -157,7 +157,8 @@ class FolderView:
             self.solve([fit])
         assert self._solved
         fitted, places = self._solved
-        return fitted, fitted.by_scenario[fit.row["scenario"]][places[fit.group_number]]
+        first = fit.row["scenario"] * len(fitted.groups)
+        return fitted, fitted.fits[first + places[fit.group_number]]
 
     def covariates_of(self, group: int) -> dict[str, Covariate]:
         """Describe the index's variables, and the columns of model.cells, in one group."""
