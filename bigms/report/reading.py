@@ -153,7 +153,7 @@ class FolderView:
 
     def solved(self, fit: "FitView") -> tuple[Fitted, Fit]:
         """Return the solved model, and this fit in it."""
-        if self._solved is None:
+        if not self._solved or self._solved[1][fit.group_number] == len(self._solved[0].groups):
             self.solve([fit])
         assert self._solved
         fitted, places = self._solved

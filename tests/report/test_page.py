@@ -3,12 +3,16 @@ import re
 import subprocess
 import sys
 
+import polars as pl
 import pytest
 
 from bigms.report import page
 from bigms.report.page import notebook_html, render
+from bigms.report.reading import FolderView
 from bigms.report.wording import percent
+from bigms.results.saved import Saved
 from bigms.runtime.errors import BigmsError
+from tests.helpers import DESIGN, synthetic
 from tests.report.surveys import saved_run, stepped, zigzag
 
 
@@ -87,3 +91,12 @@ def test_sharp_is_preferred_to_sample_and_its_widths_are_explained(work):
     html = render(saved_run(work, stepped(), region=["sample", "sharp"]))
     assert shown_fits(html) == [1, 0]
     assert html.count("not a confidence interval") == 1
+
+
+def test_each_of_many_groups_gets_its_own_model_when_solved_in_turn(work):
+    rows = synthetic().with_columns(place=pl.row_index() % 25)
+    work.run(rows, **DESIGN | {"by": "place"})
+    folder = FolderView(Saved.open(str(work.out)))
+    for place in range(25):
+        fitted, fit = folder.solved(folder.fit(place))
+        assert fitted.groups[fit.group].key == {"place": place}
