@@ -96,10 +96,9 @@ def _walk(
     for i in range(len(costs)):
         if table[-1] + most_steps >= len(shapes):
             return i
-        cost, at, least, ends[i] = costs[i], 0, np.inf, UNSOLVED
+        cost, ends[i] = costs[i], UNSOLVED
         _multiply(cost, near, lines[0])
-        for k in range(len(starts)):
-            at, least = (starts[k], lines[0, k]) if lines[0, k] < least else (at, least)
+        at = starts[_least(lines[0, : len(starts)])] if len(starts) else 0
         for _ in range(most_steps):
             edge, steepest = -1, -_FLAT
             for k in range(width):
@@ -125,24 +124,42 @@ def _walk(
 
 
 def _multiply(vector: Floats, matrix: Floats, product: Floats) -> None:
-    product[: matrix.shape[1]] = 0
-    for j in range(len(vector)):
+    """Multiply a vector by a matrix, three rows at a time, which spares two writes in three."""
+    n = len(vector) % 3
+    for k in range(matrix.shape[1]):
+        product[k] = 0
+    for j in range(n):
         row, factor = matrix[j], vector[j]
         for k in range(len(row)):
             product[k] += factor * row[k]
+    for j in range(n, len(vector), 3):
+        a, b, c, rows = vector[j], vector[j + 1], vector[j + 2], matrix[j:]
+        for k in range(matrix.shape[1]):
+            product[k] += a * rows[0, k] + b * rows[1, k] + c * rows[2, k]
+
+
+def _least(values: Floats) -> int:
+    """Find the first place of the least value. Most stretches hold none below the best so far."""
+    found, least = 0, np.inf
+    for start in range(0, len(values), 64):
+        some, n_below = values[start : start + 64], 0
+        for k in range(len(some)):
+            n_below += some[k] < least
+        for k in range(len(some) if n_below else 0):
+            found, least = (start + k, some[k]) if some[k] < least else (found, least)
+    return found
 
 
 def _blocker(edge: Floats, vertex: Floats, limits: Floats, lines: Floats) -> int:
     """Find the first constraint that an edge meets; if there is none, give a status."""
-    slopes, levels = lines[0], lines[1]
+    slopes, levels, floors, n_falling = lines[0], lines[1], limits[-1], 0
     _multiply(edge, limits, slopes)
     _multiply(vertex, limits, levels)
-    found, least, lowest = UNSOLVED, 0.0, 0.0
-    for k in range(limits.shape[1]):
-        closing = slopes[k] * (slopes[k] < -_STEEP) / max(levels[k] - limits[-1, k], 1e-20)
-        found, least = (k, closing) if closing < least else (found, least)
-        lowest = min(lowest, slopes[k])
-    return UNBOUNDED if lowest > -_FLAT else found
+    for k in range(len(floors)):
+        n_falling += slopes[k] <= -_FLAT
+        slopes[k] *= (slopes[k] < -_STEEP) / max(levels[k] - floors[k], 1e-20)
+    found = _least(slopes[: len(floors)])
+    return found if slopes[found] < 0 else UNSOLVED if n_falling else UNBOUNDED
 
 
 def _join(limits: Floats, shapes: Floats, links: Ints, table: Ints, square: Floats) -> int:
@@ -205,9 +222,11 @@ def _certified(matrix: Floats, rhs: Floats, bases: Ints) -> Floats:
     found, size = np.empty(bases.shape), max(_WORK_ITEMS // max(len(rhs), bases.shape[1] ** 2), 1)
     for some in (slice(start, start + size) for start in range(0, len(bases), size)):
         vertices = _solve(matrix[bases[some]], rhs[bases[some]])
-        rounding = 1e-12 * (np.abs(vertices) @ np.abs(matrix.T) + np.abs(rhs))
-        is_feasible = (vertices @ matrix.T - rhs >= -rounding).all(axis=1)
-        found[some] = np.where(is_feasible[:, None], vertices, np.nan)
+        slack = vertices @ matrix.T - rhs
+        vertex, row = np.divmod(np.flatnonzero(~(slack >= 0)), len(rhs))
+        sizes = np.abs(vertices[vertex] * matrix[row]).sum(axis=1) + np.abs(rhs[row])
+        vertices[vertex[~(slack[vertex, row] >= -1e-12 * sizes)]] = np.nan
+        found[some] = vertices
     return found
 
 
