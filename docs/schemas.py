@@ -1,10 +1,14 @@
 """Generates schemas/ and the pages of job keys and output tables, for generate.py."""
 
+import ast
+import inspect
+import itertools
 import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import polars as pl
+from pydantic.json_schema import GenerateJsonSchema
 
 from bigms.job.schema import Job
 from bigms.results.manifest import Manifest
@@ -14,6 +18,19 @@ JsonSchema = dict[str, Any]
 _NOTICE = "<!-- Generated from schemas/ by `python -m docs.generate`. -->"
 _TYPES = {"string": "text", "integer": "integer", "number": "number", "boolean": "boolean"}
 _DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+
+
+class _Described(GenerateJsonSchema):
+    """Describes fields by their docstrings. Pydantic would read those at every start of bigms."""
+
+    def model_schema(self, schema: Any) -> JsonSchema:
+        found = super().model_schema(schema)
+        (definition,) = ast.parse(inspect.getsource(schema["cls"])).body
+        for field, text in itertools.pairwise(definition.body):
+            if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr):
+                description = inspect.cleandoc(text.value.value)
+                found["properties"][field.target.id]["description"] = description
+        return found
 
 
 def reference_pages(schemas: Mapping[str, JsonSchema]) -> dict[str, str]:
@@ -104,11 +121,11 @@ def _markdown(header: list[str], rows: list[list[str]]) -> str:
 
 def generate() -> dict[str, str]:
     """The text of each file, by its path in the checkout."""
-    manifest = Manifest.model_json_schema(mode="serialization")
+    manifest = Manifest.model_json_schema(mode="serialization", schema_generator=_Described)
     for section in ("Model", "SurveyColumns"):
         _allow_infinite_bounds(manifest["$defs"][section])
     documents = {
-        "job.schema.json": _DIALECT | Job.model_json_schema(),
+        "job.schema.json": _DIALECT | Job.model_json_schema(schema_generator=_Described),
         "manifest.schema.json": _DIALECT | manifest,
         **{f"{layout.name}.arrow.json": _table(layout) for layout in LAYOUTS},
     }

@@ -116,7 +116,6 @@ class Section(BaseModel):
         # Only the outermost models need validators of their own.
         defer_build=True,
         strict=True,
-        use_attribute_docstrings=True,
         # JSON has no infinity, and null would lose its sign.
         ser_json_inf_nan="strings",
     )

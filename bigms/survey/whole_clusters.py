@@ -57,6 +57,8 @@ def _unproven_in(
     # These may repeat among themselves.
     rest = [hash_rows(piece.read_units().get_columns()) for piece in others]
     distinct = [np.unique(np.concatenate(rest))] if rest else []
-    (every := np.concatenate([*claimed.values(), *distinct])).sort()
+    every = np.concatenate([*claimed.values(), *distinct])
+    # Each part is sorted, and a stable sort merges a few such parts in a third of the time.
+    every.sort(kind="stable" if len(claimed) < 16 else None)
     repeated = every[1:][every[1:] == every[:-1]]
     return {s for s, hashes in claimed.items() if len(repeated) and np.isin(hashes, repeated).any()}
