@@ -34,7 +34,8 @@ class Settings(NamedTuple):
     ) -> Path:
         """A synthetic survey, written on first use."""
         count = int(rows * self.scale)
-        folder = self.data / f"{shape}-{count}{f'-{clusters}' if clusters else ''}"
+        name = f"{shape}-{count}{f'-{clusters}' if clusters else ''}"
+        folder = self.data / (name if rows_per_file == 2e6 else f"{name}-by-{rows_per_file:.0f}")
         if not (folder / "job.toml").exists():
             options = [
                 "--shape",
