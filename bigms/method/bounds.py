@@ -102,7 +102,7 @@ def deciding_bounds(polytopes: Collection[Polytope], targets: Floats) -> Floats:
             reached[:, some] |= index.min(axis=0) < -clear, index.max(axis=0) > clear
         is_left = ~reached.all(axis=0)
         rest, reached = rest[is_left], reached[:, is_left]
-        # A round costs as much as its programs, and some hundreds more where those are small.
+        # A round costs as much as its programs, and has a fixed cost that small ones feel most.
         if n > _WITNESS_ROUNDS[0] and (~is_left).sum() < 4 * n + _ROUND_COST / len(sizes) ** 2:
             break
     ends = np.repeat([[-np.inf], [np.inf]], len(targets), axis=1)
@@ -141,7 +141,7 @@ def _least_values(polytope: Polytope, costs: Floats, minimize: Minimizer) -> Flo
 
     The small parts of a lopsided cost are bounded apart, which can only widen the bounds.
     """
-    # NumPy reduces long columns ten times as fast as short rows.
+    # NumPy reduces long columns faster than short rows.
     sizes = np.abs(costs := np.asfortranarray(costs))
     largest = sizes.max(axis=1, initial=0)
     small = costs * (sizes < _OVERLOOKED * largest[:, None])

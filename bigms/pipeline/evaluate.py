@@ -34,14 +34,14 @@ from bigms.sql.types import type_name
 from bigms.survey.checkpoint import TaskProfiler
 from bigms.survey.driver import Driver
 from bigms.survey.folds import Folds, deal
-from bigms.survey.judging import Decisions, Jury, Placements, Ranking
+from bigms.survey.judging import Decisions, Domains, Jury, Placements, Ranking
 from bigms.survey.passes import Steps, result_of
 from bigms.survey.ratios import Ratios, estimate_ratios
 from bigms.survey.rows import RowPlan
 from bigms.survey.scan import CellSums, Survey, about_design
 from bigms.survey.scores import Variance
 from bigms.survey.screen import describe_left_out
-from bigms.survey.tally import Combinations, Tally
+from bigms.survey.tally import Tally
 
 MOST_FOLDS, MOST_SCENARIOS, MOST_DOMAINS = 100, 100, 1_000
 _RULES = ("label", "best_guess", "budget", "logit")
@@ -106,13 +106,8 @@ def _evaluate(saved: Saved, request: Request, stages: Stages, scratch: str) -> E
     folds, domains = driver.run(
         rows,
         deal(rows, request.folds) if request.folds else None,
-        result_of(Combinations(by, MOST_DOMAINS)) if by else None,
+        result_of(Domains(by, MOST_DOMAINS)) if by else None,
     )
-    if by and len(domains) > MOST_DOMAINS:
-        raise InputError(
-            f"by makes over {MOST_DOMAINS:,} groups, which is the limit.",
-            "Group the values with data.derive.",
-        )
     if folds and not rows.clusters:
         (tally,) = driver.run(rows, result_of(Tally([])))
         if (n_rows := tally["used"].item()) < 2 * folds.n:

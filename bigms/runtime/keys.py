@@ -164,7 +164,7 @@ def ranks(order: Ints) -> Ints:
 
 
 def take(values: NDArray[Any], places: Ints, out: NDArray[Any] | None = None) -> NDArray[Any]:
-    """Pick values by their places, as NumPy does in thrice the time."""
+    """Pick values by their places, as np.take does, but with no check of their range."""
     out = np.empty(len(places), values.dtype) if out is None else out
     _take(places.view(np.uint32) if places.itemsize == 4 else places.astype(np.uint32), values, out)
     return out

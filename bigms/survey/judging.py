@@ -11,6 +11,7 @@ from bigms.method.placing import positions_in
 from bigms.method.ranks import Ranks, merged, words_of
 from bigms.method.rules import OPEN, Rules, Verdicts
 from bigms.runtime.arrays import Floats, Ints
+from bigms.runtime.errors import InputError
 from bigms.runtime.keys import factorize
 from bigms.survey.folds import Folds
 from bigms.survey.passes import Batch, Found, Partial, RowPass, Rows
@@ -18,11 +19,24 @@ from bigms.survey.ratios import DomainSums
 from bigms.survey.rows import IMPUTATION, RowPlan
 from bigms.survey.scores import Named, Scored, ScorePass, Variance, parted
 from bigms.survey.sums import total_by
+from bigms.survey.tally import Combinations
 
 # A batch is judged in parts of this many rows, which bounds the memory of their verdicts.
 _PART_ROWS = 1 << 18
 # Distinct rows, over all folds. With more, few would come again.
 _MOST_REMEMBERED = 1 << 18
+
+
+class Domains(Combinations):
+    """Lists the groups to report, and refuses too many without reading on."""
+
+    def combine(self, plan: RowPlan, name: str, stacked: pl.DataFrame) -> pl.DataFrame:
+        if len(distinct := super().combine(plan, name, stacked)) > self.most:
+            raise InputError(
+                f"by makes over {self.most:,} groups, which is the limit.",
+                "Group the values with data.derive.",
+            )
+        return distinct
 
 
 class Distinct(NamedTuple):

@@ -44,10 +44,8 @@ def clusters_to_strata(table: Sums, strata_keys: Sequence[str], by_keys: Sequenc
         n_parts = len(refine(part := unit.copy(), n_units, take(group, table.cell)))
     # The kernel takes a loose table's one value for the weight, and no rows for a sign of that.
     rows, weight, ones = (table.values.get(name, np.zeros(0)) for name in _SUMS)
-    sums, most = (
-        (rows, table.values.get(SIGNED, weight), ones),
-        min(len(unit), len(sizes) * n_cells),
-    )
+    sums = rows, table.values.get(SIGNED, weight), ones
+    most = min(len(unit), strata.height * n_cells)
     pairs, values = np.empty((most, 2), np.int32), np.empty((most, 7))
     n_used, held = np.zeros(strata.height), np.zeros((n_cells, 11))
     places = entries, starts[np.append(0, sizes.cumsum())], table.cell, unit, part

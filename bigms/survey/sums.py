@@ -141,9 +141,8 @@ class Accumulator:
     def add(self, table: Sums) -> Iterator[Sums]:
         """Take a table, and yield any that should be stored now."""
         n_pairs = table.cells.height * table.units.height
-        if table.is_loose and 0 < n_pairs <= min(
-            MOST_PAIRS, max(self._spare * len(table), 1 << 16)
-        ):
+        room = min(MOST_PAIRS, max(self._spare * len(table), 1 << 16))
+        if table.is_loose and 0 < n_pairs <= room:
             if not self._add_densely(table):
                 self._spare = 0.25
                 yield from self._hold(self._take_dense())
